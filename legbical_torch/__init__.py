@@ -1,0 +1,1 @@
+"""Learn a legged robot's estimator noise and kinematics from one log."""

@@ -1,0 +1,44 @@
+"""Where bundled and cached files live, and how a file is written so that it is whole or absent."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import platformdirs
+
+from legbical_torch.errors import LegbicalError
+
+
+def bundled(folder: str) -> Path:
+    """`conf`, `cuda` or `datasets`: inside the package in a wheel, beside it in a checkout."""
+    package = Path(__file__).resolve().parent
+    return package / folder if (package / folder).is_dir() else package.parent / folder
+
+
+def cache(folder: str) -> Path:
+    """A folder of things that can be made again, under `$LEGBICAL_CACHE` or the user's cache."""
+    path = Path(os.environ.get("LEGBICAL_CACHE") or platformdirs.user_cache_path("legbical")) / folder
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise LegbicalError(
+            f"Cannot create the cache {path}: {error.strerror}. Set LEGBICAL_CACHE to a writable folder."
+        ) from error
+    return path
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a scratch path with the same suffix, which replaces `path` once the block has finished."""
+    scratch = path.with_name(f".{uuid.uuid4().hex}.partial{path.suffix}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield scratch
+        scratch.replace(path)
+    except OSError as error:
+        raise LegbicalError(f"Cannot write {path}: {error.strerror or error}.") from error
+    finally:
+        if scratch.exists():
+            scratch.unlink()

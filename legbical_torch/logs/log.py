@@ -1,0 +1,59 @@
+"""A recording as it was read, and the aligned pieces of it that estimators replay."""
+
+from dataclasses import dataclass
+
+from legbical_torch.conventions import Array, Mask
+
+
+@dataclass(frozen=True)
+class Truth:
+    """The marker body's motion on the motion capture's own stamps. Occluded samples are absent."""
+
+    t: Array  # (M,) s, increasing, with the same origin as `Log.t`
+    position: Array  # (M, 3) m, world frame
+    xyzw: Array  # (M, 4) unit quaternion, marker to world
+    velocity: Array | None = None  # (M, 3) m/s, world frame
+
+
+@dataclass(frozen=True)
+class Log:
+    """One recording of T samples, J joints and F feet."""
+
+    name: str
+    t: Array  # (T,) s from the first IMU sample, increasing
+    gyro: Array  # (T, 3) rad/s, IMU frame
+    acc: Array  # (T, 3) m/s², specific force, IMU frame
+    joints: tuple[str, ...]
+    feet: tuple[str, ...]
+    q: Array  # (T, J) rad or m
+    dq: Array | None = None  # (T, J) rad/s or m/s
+    tau: Array | None = None  # (T, J) N m or N
+    contact: Mask | None = None  # (T, F) true in stance
+    force: Array | None = None  # (T, F) normal force, in any unit
+    truth: Truth | None = None
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The truth with its delay removed, on a segment's stamps. Rows that are not valid hold finite filler."""
+
+    valid: Mask  # (T,)
+    position: Array  # (T, 3) m, marker origin in the world
+    rotation: Array  # (T, 3, 3) marker to world
+    velocity: Array  # (T, 3) m/s, marker origin, world frame
+    angular_velocity: Array  # (T, 3) rad/s, marker frame
+
+
+@dataclass(frozen=True)
+class Segment:
+    """An unbroken stretch of a log with every signal filled in. Its first row has a valid reference."""
+
+    name: str  # of its log
+    t: Array  # (T,) s, as in `Log.t`
+    gyro: Array
+    acc: Array
+    q: Array
+    dq: Array
+    tau: Array | None
+    contact: Mask
+    reference: Reference

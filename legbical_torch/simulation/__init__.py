@@ -1,0 +1,1 @@
+"""Makers of logs whose noise, biases and geometry are known."""

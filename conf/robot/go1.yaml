@@ -1,0 +1,5 @@
+# Unitree Go1. custom.yaml explains the options.
+name: go1
+urdf: ${bundled:datasets}/robots/go1.urdf
+feet: [FL_foot, FR_foot, RL_foot, RR_foot]
+imu_frame: imu_link

@@ -1,0 +1,133 @@
+"""A robot: its URDF, the frames that touch the ground, and the frame of its IMU."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from legbical_torch.conventions import MOST_CONTACTS, Array
+from legbical_torch.errors import LegbicalError, choices
+from legbical_torch.files import bundled
+from legbical_torch.robot.kinematics import Chain, Kinematics, evaluate
+from legbical_torch.robot.urdf import find_frame, read_model
+
+_ROOT = 1  # Pinocchio's index of the free-flyer joint, whose frame is the base
+
+
+class Robot:
+    """A floating-base robot with F contact points. The URDF's root link is the base.
+
+    Attributes:
+        model: The Pinocchio model, with a free-flyer root.
+        all_joints: Every moving joint, in the model's order.
+        joints: The J joints that move a foot or the IMU relative to the base, in the model's order.
+        chain: (F, D) for each foot, the indices into `joints` of the joints from the IMU to it, padded with 0.
+        chain_length: (F,) how many entries of each row of `chain` are not padding.
+    """
+
+    def __init__(self, urdf: str | Path, feet: Sequence[str], imu_frame: str, name: str = "custom") -> None:
+        self.name = name
+        self.urdf = Path(urdf).expanduser()
+        self.feet = _checked_feet(feet)
+        self.imu_frame = str(imu_frame)
+        self.model: Any = read_model(self.urdf)
+        imu = find_frame(self.model, self.imu_frame, "IMU frame", self.urdf)
+        frames = [find_frame(self.model, foot, "foot", self.urdf) for foot in self.feet]
+        moving = sorted({joint for frame in (imu, *frames) for joint in self._support(frame)})
+        self.all_joints: tuple[str, ...] = tuple(self.model.names)[_ROOT + 1 :]
+        self.joints: tuple[str, ...] = tuple(self.model.names[joint] for joint in moving)
+
+        self._base_to_imu = self._between(self.model.frames[_ROOT], imu)
+        self._imu_to_feet = [self._between(imu, frame) for frame in frames]
+        self.chain_length = np.array([len(chain.columns) for chain in self._imu_to_feet])
+        self.chain = np.zeros((len(self.feet), max(1, self.chain_length.max())), dtype=np.int64)
+        for row, chain in zip(self.chain, self._imu_to_feet, strict=True):
+            row[: len(chain.columns)] = chain.columns
+
+    @classmethod
+    def bundled(cls, name: str) -> "Robot":
+        """The robot that `robot=NAME` selects."""
+        files = {path.stem: path for path in sorted((bundled("conf") / "robot").glob("*.yaml"))}
+        del files["custom"]
+        if name not in files:
+            raise LegbicalError(f"There is no bundled robot '{name}'. {choices(name, files)}")
+        options = yaml.safe_load(files[name].read_text(encoding="utf-8"))
+        urdf = options["urdf"].replace("${bundled:datasets}", str(bundled("datasets")))
+        return cls(urdf, options["feet"], options["imu_frame"], options["name"])
+
+    def __repr__(self) -> str:
+        return f"Robot({str(self.urdf)!r}, feet={self.feet!r}, imu_frame={self.imu_frame!r}, name={self.name!r})"
+
+    def kinematics(self, q: Array) -> Kinematics:
+        """The feet relative to the IMU at joint positions `q` (T, J), rad or m, in the order of `joints`."""
+        q = np.asarray(q, dtype=np.float64)
+        if q.ndim != 2 or q.shape[1] != len(self.joints):
+            raise LegbicalError(
+                f"Joint positions have shape {q.shape}, expected (T, {len(self.joints)}): {', '.join(self.joints)}."
+            )
+        return evaluate(self._imu_to_feet, self._base_to_imu, self.chain.shape[1], q)
+
+    def _support(self, frame: Any) -> list[int]:
+        """The model's joints from the base out to a frame."""
+        return [joint for joint in self.model.supports[frame.parentJoint] if joint > _ROOT]
+
+    def _between(self, start: Any, end: Any) -> Chain:
+        """The way from one frame in to the last joint they share, and out to the other."""
+        inward = [joint for joint in reversed(self._support(start)) if joint not in self._support(end)]
+        outward = [joint for joint in self._support(end) if joint not in self._support(start)]
+        placements, slides = [start.placement.inverse().homogeneous], []
+        for joint in inward + outward:
+            axis, prismatic = self._axis(joint)
+            placement = self.model.jointPlacements[joint]
+            # Passing a joint from child to parent is the same motion about the opposite axis.
+            if joint in inward:
+                before = _z_along(-axis)
+                after = before.T @ placement.inverse().homogeneous
+            else:
+                before, after = placement.homogeneous @ _z_along(axis), _z_along(axis).T
+            placements[-1] = placements[-1] @ before
+            placements.append(after)
+            slides.append(prismatic)
+        placements[-1] = placements[-1] @ end.placement.homogeneous
+        columns = tuple(self.joints.index(self.model.names[joint]) for joint in inward + outward)
+        return Chain(np.array(placements), columns, tuple(slides))
+
+    def _axis(self, joint: int) -> tuple[Array, bool]:
+        """A joint's unit axis in its own frame, and whether the joint slides along it."""
+        import pinocchio as pin
+
+        name = self.model.names[joint]
+        if self.model.nvs[joint] != 1:
+            raise LegbicalError(
+                f"The joint '{name}' in {self.urdf} has {self.model.nvs[joint]} degrees of freedom and moves a foot or "
+                f"the IMU. {choices(name, ['revolute', 'continuous', 'prismatic', 'fixed'])} If it only joins the "
+                "robot to the world, remove it and the world link: the root link is the base."
+            )
+        jacobian = pin.computeJointJacobian(self.model, self.model.createData(), pin.neutral(self.model), joint)
+        linear, angular = jacobian[:, self.model.idx_vs[joint]].reshape(2, 3)
+        prismatic = bool(np.linalg.norm(linear) > np.linalg.norm(angular))
+        axis = linear if prismatic else angular
+        if not np.linalg.norm(axis) > 0.5:
+            raise LegbicalError(f"The joint '{name}' in {self.urdf} has a zero axis, expected a unit vector.")
+        return axis / np.linalg.norm(axis), prismatic
+
+
+def _checked_feet(feet: Sequence[str]) -> tuple[str, ...]:
+    names = (feet,) if isinstance(feet, str) else tuple(str(foot) for foot in feet)
+    if not 1 <= len(names) <= MOST_CONTACTS:
+        raise LegbicalError(f"The robot has {len(names)} feet, expected 1 to {MOST_CONTACTS} link names.")
+    for name in names:
+        if names.count(name) > 1:
+            raise LegbicalError(f"The foot '{name}' is listed more than once, expected each contact point once.")
+    return names
+
+
+def _z_along(axis: Array) -> Array:
+    """A (4, 4) pure rotation that takes z to a unit vector."""
+    x = np.cross(np.eye(3)[np.argmin(np.abs(axis))], axis)
+    x /= np.linalg.norm(x)
+    transform = np.eye(4)
+    transform[:3, :3] = np.column_stack([x, np.cross(axis, x), axis])
+    return transform

@@ -1,0 +1,76 @@
+"""Reading a URDF into a Pinocchio model, with errors that name the fault."""
+
+import os
+import re
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+from xml.etree import ElementTree
+
+from legbical_torch.errors import LegbicalError, choices
+
+_STDERR = 2
+
+
+def read_model(path: Path) -> Any:
+    """The Pinocchio model of a URDF, with a free-flyer joint at its root link. Meshes are not opened."""
+    import pinocchio as pin
+
+    xml = ElementTree.tostring(_read_xml(path), encoding="unicode")
+    with _captured_stderr() as captured:
+        try:
+            return pin.buildModelFromXML(xml, pin.JointModelFreeFlyer())
+        except (ValueError, RuntimeError) as error:
+            captured.seek(0)
+            reasons = re.findall(r"Error:\s+(.*\S)", captured.read().decode(errors="replace"))
+            reason = reasons[0] if reasons else str(error).strip()
+            raise LegbicalError(f"{path} is not a valid URDF: {reason.rstrip('.')}.") from error
+
+
+def find_frame(model: Any, name: str, role: str, path: Path) -> Any:
+    """The frame of the link called `name`, or failing that of the joint: a URDF may give both one name."""
+    import pinocchio as pin
+
+    links = {frame.name: frame for frame in model.frames if frame.type == pin.FrameType.BODY}
+    frames = {frame.name: frame for frame in model.frames if frame.parentJoint > 0} | links
+    if name not in frames:
+        raise LegbicalError(f"The {role} '{name}' is not a link of {path}. {choices(name, links)}")
+    return frames[name]
+
+
+def _read_xml(path: Path) -> ElementTree.Element:
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise LegbicalError(f"Cannot read the URDF {path}: {error.strerror}.") from error
+    xacro = f"{path} is a xacro file, not a URDF. Expand it first: xacro {path} > robot.urdf (pip install xacro)."
+    try:
+        root = ElementTree.fromstring(content.lstrip())
+    except (ElementTree.ParseError, LookupError, ValueError) as error:
+        raise LegbicalError(xacro if b"<xacro:" in content else f"{path} is not well-formed XML: {error}.") from error
+    # Expanded files often keep the namespace declaration, and `$(find ...)` in mesh paths, so neither counts.
+    for element in root.iter():
+        if "xacro" in element.tag or any("${" in value for key, value in element.items() if key != "filename"):
+            raise LegbicalError(xacro)
+    for element in root.iter():
+        element.tag = element.tag.rpartition("}")[2]
+    if root.tag != "robot":
+        raise LegbicalError(f"{path} is not a URDF: its outermost element is <{root.tag}>, expected <robot>.")
+    return root
+
+
+@contextmanager
+def _captured_stderr() -> Iterator[IO[bytes]]:
+    """The parser is C++ and writes its reasons to the descriptor, past `sys.stderr` and the exception."""
+    sys.stderr.flush()
+    with tempfile.TemporaryFile() as captured:
+        saved = os.dup(_STDERR)
+        try:
+            os.dup2(captured.fileno(), _STDERR)
+            yield captured
+        finally:
+            os.dup2(saved, _STDERR)
+            os.close(saved)

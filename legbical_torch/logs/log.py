@@ -31,6 +31,7 @@ class Log:
     contact: Mask | None = None  # (T, F) true in stance
     force: Array | None = None  # (T, F) normal force, in any unit
     truth: Truth | None = None
+    notes: tuple[str, ...] = ()  # what the reader dropped or ignored
 
 
 @dataclass(frozen=True)

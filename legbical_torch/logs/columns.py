@@ -1,0 +1,29 @@
+"""Named columns of numbers, which is all that the plain table asks of a file format."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from legbical_torch.conventions import Array
+
+GYRO = ("gyro_x", "gyro_y", "gyro_z")
+ACC = ("acc_x", "acc_y", "acc_z")
+POSITION = ("gt_px", "gt_py", "gt_pz")
+XYZW = ("gt_qx", "gt_qy", "gt_qz", "gt_qw")
+VELOCITY = ("gt_vx", "gt_vy", "gt_vz")
+FIXED_NAMES = ("t", *GYRO, *ACC, *POSITION, *XYZW, *VELOCITY)
+JOINT_SIGNALS = ("q", "dq", "tau")
+FOOT_SIGNALS = ("contact", "force")
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Columns of one length. They are converted on demand, so one that nobody reads may hold anything."""
+
+    names: tuple[str, ...]  # as the file spells them, duplicates included
+    numbers: Callable[[int], Array]  # the column at an index of `names`, with NaN for a blank
+    place: Callable[[int], str]  # how a user finds a row in the file, such as "line 12"
+
+
+def is_table_name(name: str) -> bool:
+    signal, _, owner = name.lower().partition("_")
+    return name.lower() in FIXED_NAMES or (bool(owner) and signal in JOINT_SIGNALS + FOOT_SIGNALS)

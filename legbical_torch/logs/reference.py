@@ -1,0 +1,107 @@
+"""From motion capture samples to a pose and its rates at any time, never across an occlusion."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from legbical_torch.conventions import Array, Mask
+from legbical_torch.logs.log import Reference, Truth
+from legbical_torch.logs.signals import changed, interpolate, period, runs, slope, uniform_grid, window
+
+GAP_S, GAP_PERIODS = 0.03, 2.5  # a longer step than both is an occlusion, not jitter
+ARM_M = 0.3  # weighs a turn against a shift
+FROZEN_SPEED = 0.1  # m/s; no robot stops dead from this within a sample
+_EDGE_S = 1e-9
+
+
+@dataclass(frozen=True)
+class Track:
+    """One unbroken run of the truth."""
+
+    samples: Truth  # neighbouring quaternions share a sign
+    grid: Array  # (G,) s, uniform
+    velocity: Array  # (G, 3) m/s, world frame
+    angular_velocity: Array  # (G, 3) rad/s, marker frame
+    margin: int  # grid points at each end whose fit is one-sided
+
+
+def select(truth: Truth, rows: Mask | slice) -> Truth:
+    velocity = None if truth.velocity is None else truth.velocity[rows]
+    return Truth(truth.t[rows], truth.position[rows], truth.xyzw[rows], velocity)
+
+
+def tracks(truth: Truth) -> list[Track]:
+    """The unbroken runs that are long enough to differentiate."""
+    if len(truth.t) < 2:
+        return []
+    fresh = changed(np.hstack([truth.position, truth.xyzw]))
+    step = period(truth.t[fresh] if fresh.sum() > 20 else truth.t)
+    gap = max(GAP_S, GAP_PERIODS * step)
+    flips = np.r_[False, np.einsum("ni,ni->n", truth.xyzw[1:], truth.xyzw[:-1]) < 0]
+    xyzw = np.where(np.cumsum(flips)[:, None] % 2, -truth.xyzw, truth.xyzw)
+    truth = Truth(truth.t, truth.position, xyzw, truth.velocity)
+    truth = select(truth, fresh | _still(truth, fresh, gap))
+    samples = window(step)
+    long = [run for run in runs(truth.t, gap) if truth.t[run.stop - 1] - truth.t[run.start] > (samples - 1.4) * step]
+    return [_track(select(truth, run), step, samples) for run in long]
+
+
+def tracks_outside(truth: Truth, start: float, end: float, delay: float = 0.0) -> list[Track]:
+    """Tracks that owe nothing to a row whose stamp, raw or less the delay, lies from `start` to `end`."""
+    corrected = truth.t - delay
+    allowed = ((truth.t < start) | (truth.t > end)) & ((corrected < start) | (corrected > end))
+    side = (truth.t > end).astype(int) + (corrected > end)
+    return [track for index in range(3) for track in tracks(select(truth, allowed & (side == index)))]
+
+
+def reference(found: list[Track], t: Array) -> Reference:
+    """The truth at the increasing times `t`, on the truth's own clock."""
+    valid = np.zeros(len(t), bool)
+    position, velocity, angular_velocity = np.zeros((3, len(t), 3))
+    xyzw = np.tile([0.0, 0.0, 0.0, 1.0], (len(t), 1))
+    for track in found:
+        samples = track.samples
+        rows = slice(*np.searchsorted(t, [samples.t[0] - _EDGE_S, samples.t[-1] + _EDGE_S]))
+        if rows.start == rows.stop:
+            continue
+        valid[rows] = True
+        position[rows] = interpolate(t[rows], samples.t, samples.position)
+        xyzw[rows] = interpolate(t[rows], samples.t, samples.xyzw)
+        angular_velocity[rows] = interpolate(t[rows], track.grid, track.angular_velocity)
+        if samples.velocity is None:
+            velocity[rows] = interpolate(t[rows], track.grid, track.velocity)
+        else:
+            velocity[rows] = interpolate(t[rows], samples.t, samples.velocity)
+    # The last valid pose is the filler, so that a masked error stays of an ordinary size.
+    last = np.maximum.accumulate(np.where(valid, np.arange(len(t)), 0))
+    return Reference(valid, position[last], _matrices(xyzw[last]), velocity, angular_velocity)
+
+
+def _still(truth: Truth, fresh: Mask, gap: float) -> Mask:
+    """The rows that repeat because nothing moves, rather than because the sensor is slow or has lost the body."""
+    first = np.flatnonzero(fresh)
+    last = np.r_[first[1:], len(fresh)] - 1
+    t = truth.t[first]
+    moves = np.linalg.norm(np.diff(truth.position[first], axis=0), axis=1)
+    moves += 2 * ARM_M * np.linalg.norm(np.diff(truth.xyzw[first], axis=0), axis=1)
+    stops_dead = np.r_[0.0, moves / np.diff(t)] > FROZEN_SPEED
+    leaving = np.r_[moves, 0.0]
+    jumps_away = leaving > 3 * np.r_[leaving[1:], 0.0] + 1e-3
+    long = np.r_[t[1:], truth.t[-1]] - t > gap
+    return np.repeat(long & ~stops_dead & ~jumps_away, last - first + 1)
+
+
+def _track(samples: Truth, step: float, count: int) -> Track:
+    grid = uniform_grid(samples.t, step)
+    rotation = _matrices(interpolate(grid, samples.t, samples.xyzw))
+    # [ω]× = Rᵀ Ṙ. With one linear smoother for p and R, a point at r moves at ṗ + R (ω × r).
+    spin = rotation.transpose(0, 2, 1) @ slope(grid, rotation, count)
+    angular_velocity = (spin[:, [2, 0, 1], [1, 2, 0]] - spin[:, [1, 2, 0], [2, 0, 1]]) / 2
+    velocity = slope(grid, interpolate(grid, samples.t, samples.position), count)
+    return Track(samples, grid, velocity, angular_velocity, count // 2)
+
+
+def _matrices(xyzw: Array) -> Array:
+    from scipy.spatial.transform import Rotation
+
+    return Rotation.from_quat(xyzw).as_matrix()

@@ -1,0 +1,167 @@
+"""From a log as it was read to the aligned train, validation and test segments."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from legbical_torch.conventions import Array, Mask
+from legbical_torch.errors import LegbicalError
+from legbical_torch.logs.contacts import fit_thresholds, hysteresis
+from legbical_torch.logs.delay import find_delay
+from legbical_torch.logs.log import Log, Reference, Segment
+from legbical_torch.logs.ranges import Ranges, resolve, show
+from legbical_torch.logs.reference import Track, reference, select, tracks, tracks_outside
+from legbical_torch.logs.signals import WINDOW_S, differentiate, imu_runs
+
+if TYPE_CHECKING:
+    from legbical_torch.robot import Robot
+
+SHORTEST_SEGMENT_S = 0.2
+WILD_SPEED = 20.0  # rad/s or m/s beyond twice the fastest that the positions show
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A log ready for an estimator. Each list holds at least one segment."""
+
+    train: list[Segment]
+    val: list[Segment]
+    test: list[Segment]
+    ranges: Ranges  # as resolved: none is None
+    truth_delay_s: float  # positive when the truth is late
+    contact_thresholds: Array | None  # (F, 2) off and on, where the flags came from forces
+    notes: list[str]  # what was found or filled in
+
+
+def prepare(
+    log: Log, robot: "Robot", ranges: Ranges, *, truth_delay_s: float | None = None, need_contacts: bool = True
+) -> Prepared:
+    """Split, align and fill in a log. The truth in the test range sets the test references and nothing else.
+
+    `truth_delay_s` is found from the data when it is None. Without `need_contacts`, a log that cannot
+    give stance flags is accepted, and they are all false.
+    """
+    try:
+        return _prepare(log, robot, ranges, truth_delay_s, need_contacts)
+    except LegbicalError as error:
+        raise LegbicalError(f"Log {log.name}: {error}") from error
+
+
+def _prepare(log: Log, robot: "Robot", ranges: Ranges, delay: float | None, need_contacts: bool) -> Prepared:
+    for kind, has, needs in (("joints", log.joints, robot.joints), ("feet", log.feet, robot.feet)):
+        if tuple(has) != tuple(needs):
+            raise LegbicalError(f"Its {kind} are {', '.join(has)}, but the robot's are {', '.join(needs)}.")
+    if log.truth is None:
+        raise LegbicalError(
+            "There is no ground truth. Calibration needs the marker's pose in the columns "
+            "gt_px, gt_py, gt_pz, gt_qx, gt_qy, gt_qz and gt_qw."
+        )
+    if delay is not None and not (isinstance(delay, Real) and math.isfinite(delay)):
+        raise LegbicalError(f"data.truth_delay_s is {delay!r}; expected a number of seconds, or null to find it.")
+    notes = list(log.notes)
+    spans = resolve(ranges, float(log.t[-1]), notes)
+    start, end = spans["test"]
+    in_test = (log.t >= start) & (log.t <= end)
+    pieces = imu_runs(log.t)
+    if len(pieces) > 1:
+        notes.append(
+            f"Gaps in the IMU split the log into {len(pieces)} pieces; the first is at {log.t[pieces[0]][-1]:.2f} s."
+        )
+    dq = _joint_velocity(log, pieces, notes)
+    contact, thresholds = _contacts(log, pieces, ~in_test, need_contacts, notes)
+    if delay is None:
+        delay, note = find_delay(log, log.truth, spans["test"])
+        notes.append(note)
+    if log.truth.velocity is None:
+        notes.append(f"Took the truth's velocity from its positions, by a local fit over {WINDOW_S * 1e3:.0f} ms.")
+
+    fitting = tracks_outside(log.truth, start, end, delay)
+    scoring = tracks(select(log.truth, (log.truth.t > start + delay - 1) & (log.truth.t < end + delay + 1)))
+    segments = {}
+    for name, span in spans.items():
+        rows = in_test if name == "test" else (log.t >= span[0]) & (log.t < span[1]) & ~in_test
+        found = scoring if name == "test" else fitting
+        cuts = (_segment(log, dq, contact, found, delay, _within(piece, rows)) for piece in pieces)
+        segments[name] = [segment for segment in cuts if segment]
+        if not segments[name]:
+            raise LegbicalError(
+                f"data.{name}={show(span)} holds no stretch with both IMU and ground truth. Less its delay of "
+                f"{delay:.3f} s, the truth lies within {show((log.truth.t[0] - delay, log.truth.t[-1] - delay))}. "
+                "Choose other ranges."
+            )
+        share = sum(segment.reference.valid.sum() for segment in segments[name]) / rows.sum()
+        if share < 0.9:
+            notes.append(f"Only {share:.0%} of data.{name} has usable truth; the rest is not scored.")
+    return Prepared(
+        segments["train"], segments["val"], segments["test"], Ranges(**spans), float(delay), thresholds, notes
+    )
+
+
+def _within(piece: slice, rows: Mask) -> slice:
+    inside = rows[piece]
+    start = piece.start + int(inside.argmax())
+    return slice(start, start + int(inside.sum()))
+
+
+def _segment(log: Log, dq: Array, contact: Mask, found: list[Track], delay: float, rows: slice) -> Segment | None:
+    if rows.start == rows.stop:
+        return None
+    whole = reference(found, log.t[rows] + delay)
+    skip = int(whole.valid.argmax())
+    rows = slice(rows.start + skip, rows.stop)
+    if not whole.valid.any() or np.ptp(log.t[rows]) < SHORTEST_SEGMENT_S:
+        return None
+    return Segment(
+        name=log.name,
+        t=log.t[rows],
+        gyro=log.gyro[rows],
+        acc=log.acc[rows],
+        q=log.q[rows],
+        dq=dq[rows],
+        tau=None if log.tau is None else log.tau[rows],
+        contact=contact[rows],
+        reference=Reference(**{name: values[skip:] for name, values in vars(whole).items()}),
+    )
+
+
+def _joint_velocity(log: Log, pieces: list[slice], notes: list[str]) -> Array:
+    if log.dq is not None and np.abs(log.dq).max(initial=0.0) <= WILD_SPEED:
+        return log.dq
+    derived = np.concatenate([differentiate(log.t[piece], log.q[piece]) for piece in pieces])
+    if log.dq is None:
+        notes.append("Took the joint velocities from the joint positions.")
+        return derived
+    wild = (np.abs(log.dq) > WILD_SPEED + 2 * np.abs(derived).max(axis=0)).any(axis=1)
+    if wild.any():
+        notes.append(
+            f"Joint velocities reach {np.abs(log.dq[wild]).max():.0f}, far beyond what the positions show: "
+            f"took {wild.sum()} of {len(wild)} rows from the positions, the first at {log.t[wild][0]:.3f} s."
+        )
+    return np.where(wild[:, None], derived, log.dq)
+
+
+def _contacts(log: Log, pieces: list[slice], fit: Mask, needed: bool, notes: list[str]) -> tuple[Mask, Array | None]:
+    if log.contact is not None:
+        return log.contact, None
+    try:
+        if log.force is None:
+            raise LegbicalError(
+                f"Missing columns {', '.join(f'contact_{foot}' for foot in log.feet)}: "
+                "this estimator needs a contact_ or a force_ column for each foot."
+            )
+        if fit.sum() < 2:
+            raise LegbicalError("No samples lie outside data.test. Choose other ranges.")
+        thresholds = fit_thresholds(log.force[fit], log.feet)
+    except LegbicalError:
+        if needed:
+            raise
+        notes.append("The log gives no usable contacts, and this estimator needs none.")
+        return np.zeros((len(log.t), len(log.feet)), bool), None
+    contact = np.concatenate([hysteresis(log.force[piece], thresholds) for piece in pieces])
+    feet = zip(log.feet, thresholds, contact[fit].mean(axis=0), strict=True)
+    each = ", ".join(f"{foot} {off:.3g}/{on:.3g} ({share:.0%} stance)" for foot, (off, on), share in feet)
+    notes.append(f"Took contacts from forces, with off/on thresholds {each}.")
+    return contact, thresholds

@@ -1,0 +1,72 @@
+"""Operations on sampled signals with uneven stamps."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from legbical_torch.conventions import Array, Mask
+
+WINDOW_S = 0.055  # of the local fit that differentiates the truth
+FEWEST_SAMPLES = 5
+LONGEST_HOLD_S = 0.05
+IMU_GAP_S, IMU_GAP_PERIODS = 0.25, 5
+
+
+def period(t: Array) -> float:
+    return float(np.median(np.diff(t)))
+
+
+def runs(t: Array, gap: float) -> list[slice]:
+    """The stretches in which no step exceeds `gap`."""
+    return [slice(a, b) for a, b in pairwise([0, *(np.flatnonzero(np.diff(t) > gap) + 1).tolist(), len(t)])]
+
+
+def imu_runs(t: Array) -> list[slice]:
+    return runs(t, max(IMU_GAP_S, IMU_GAP_PERIODS * period(t)))
+
+
+def changed(values: Array) -> Mask:
+    """The rows that differ from the row before, and the first."""
+    return np.r_[True, (values[1:] != values[:-1]).any(axis=1)]
+
+
+def interpolate(at: Array, t: Array, values: Array) -> Array:
+    """Linear in each column, and constant beyond the ends."""
+    result = np.empty((len(at), values.shape[1]))
+    for column in range(values.shape[1]):
+        result[:, column] = np.interp(at, t, values[:, column])
+    return result
+
+
+def uniform_grid(t: Array, step: float) -> Array:
+    """From the first stamp to the last, so that even stamps are their own grid."""
+    return np.linspace(t[0], t[-1], round((t[-1] - t[0]) / step) + 1)
+
+
+def window(step: float) -> int:
+    """The odd number of samples in the local fit."""
+    return max(FEWEST_SAMPLES, 2 * int(WINDOW_S / step / 2) + 1)
+
+
+def slope(grid: Array, values: Array, samples: int) -> Array:
+    """The derivative of a local quadratic fit. It is linear in `values`, and has no lag."""
+    from scipy.signal import savgol_filter
+
+    return savgol_filter(values, samples, 2, deriv=1, delta=(grid[-1] - grid[0]) / (len(grid) - 1), axis=0)
+
+
+def differentiate(t: Array, values: Array) -> Array:
+    """A central difference over a fixed time, since dividing by a single jittered step amplifies noise."""
+    if len(t) < 2:
+        return np.zeros_like(values)
+    fresh = changed(values)
+    holds = np.diff(np.r_[t[fresh], t[-1]])
+    keep = fresh | (holds > LONGEST_HOLD_S)[np.cumsum(fresh) - 1]
+    keep[-1] |= keep.sum() < 2
+    known = t[keep]
+    step = period(known)
+    reach = step * max(1, round(0.004 / step))
+    centre = t.clip(max=known[-1])
+    before, after = (centre - reach).clip(min=known[0]), (centre + reach).clip(max=known[-1])
+    values = values[keep]
+    return (interpolate(after, known, values) - interpolate(before, known, values)) / (after - before)[:, None]

@@ -1,0 +1,67 @@
+// The CPU entry: LB_LANES streams to a SIMD vector, and threads over groups of streams.
+// filters/build.py sets the LB_ macros, so one library holds one filter, contact count and number type.
+#include <thread>
+#include <vector>
+
+#include "inekf.h"
+#include "replay.h"
+
+namespace legbical {
+namespace {
+
+typedef Number Vector __attribute__((vector_size(LB_LANES * sizeof(Number))));
+using Filter = LB_FILTER<Vector, LB_FEET>;
+using Record = Filter::Record;
+
+// A group's records lie one after another, and are written in place.
+struct Tape {
+  Record* records;
+  Record& open(int64_t step, Record&) const { return records[step]; }
+  void close(int64_t, const Record&) const {}
+  const Record& read(int64_t step, Record&) const { return records[step]; }
+};
+
+int64_t count_groups(int64_t streams) { return (streams + LB_LANES - 1) / LB_LANES; }
+
+template <class Pass>
+void each_group(const Call& call, int threads, Pass pass) {
+  const int64_t groups = count_groups(call.streams);
+  const auto address = (reinterpret_cast<uintptr_t>(call.tape) + sizeof(Vector) - 1) & ~(sizeof(Vector) - 1);
+  const auto work = [&](int64_t g) {
+    pass(Group<Vector>(g, call.streams), Tape{reinterpret_cast<Record*>(address + g * call.steps * sizeof(Record))});
+  };
+#ifdef _OPENMP
+  // This shares torch's pool. Threads of our own would compete with its spinning workers.
+#pragma omp parallel for num_threads(threads) schedule(dynamic) if (groups > 1)
+  for (int64_t g = 0; g < groups; ++g) work(g);
+#else
+  std::vector<std::thread> pool;
+  for (int64_t first = 0; first < threads && first < groups; ++first)
+    pool.emplace_back([&, first] {
+      for (int64_t g = first; g < groups; g += threads) work(g);
+    });
+  for (auto& thread : pool) thread.join();
+#endif
+}
+
+}  // namespace
+
+extern "C" {
+
+// In numbers, with one vector spare for alignment.
+int64_t legbical_tape_size(int64_t streams, int64_t steps) {
+  return count_groups(streams) * steps * (sizeof(Record) / sizeof(Number)) + LB_LANES;
+}
+
+int legbical_forward(const Call* call, int threads, void*) {
+  each_group(*call, threads, [&](const auto& group, const Tape& tape) { forward<Filter>(*call, group, tape); });
+  return 0;
+}
+
+int legbical_backward(const Call* call, int threads, void*) {
+  each_group(*call, threads, [&](const auto& group, const Tape& tape) { backward<Filter>(*call, group, tape); });
+  return 0;
+}
+
+}  // extern "C"
+}  // namespace legbical

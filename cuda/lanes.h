@@ -1,0 +1,54 @@
+// The scalar type T of all other headers. On the GPU it is a plain number: one stream a thread. On the
+// CPU it is a SIMD vector that holds the same quantity of several streams.
+#pragma once
+#include <cmath>
+#include <cstdint>
+
+#ifdef __CUDACC__
+#define LB_INLINE __host__ __device__ __forceinline__
+#define LB_ROUTINE __host__ __device__ __noinline__
+#define LB_UNROLL
+#define LB_UNROLL_16
+#else
+#define LB_INLINE inline __attribute__((always_inline))
+#define LB_ROUTINE __attribute__((noinline))
+#define LB_UNROLL _Pragma("GCC unroll 3")
+#define LB_UNROLL_16 _Pragma("GCC unroll 16")
+#endif
+#define LB_EACH(i) LB_UNROLL for (int i = 0; i < 3; ++i)
+
+namespace legbical {
+
+using Number = LB_NUMBER;  // float or double, as the tensors hold it
+
+template <class T>
+constexpr int kLanes = sizeof(T) / sizeof(Number);
+
+template <class T>
+LB_INLINE T splat(double value) { return Number(value) - T{}; }
+
+template <class T>
+LB_INLINE Number lane(const T& x, int i) {
+  if constexpr (kLanes<T> == 1) return x; else return x[i];
+}
+
+template <class T>
+LB_INLINE void set_lane(T& x, int i, Number value) {
+  if constexpr (kLanes<T> == 1) x = value; else x[i] = value;
+}
+
+// Lets a caller skip work that a mask would cancel in every lane. It never changes a result.
+template <class T>
+LB_INLINE bool any(const T& mask) {
+  bool found = false;
+  for (int i = 0; i < kLanes<T>; ++i) found |= lane(mask, i) != 0;
+  return found;
+}
+
+template <class T>
+LB_INLINE T logarithm(T x) {
+  for (int i = 0; i < kLanes<T>; ++i) set_lane(x, i, std::log(lane(x, i)));
+  return x;
+}
+
+}  // namespace legbical

@@ -1,0 +1,113 @@
+// A chunk of one group of streams, forwards and backwards, for any filter and any tape layout.
+#pragma once
+#include "call.h"
+#include "model.h"
+
+namespace legbical {
+
+// Moves the first `Size` blocks of a covariance from or to a dense row-major matrix.
+template <int Size, class T, int Blocks>
+LB_ROUTINE void load_symmetric(const Group<T>& group, const View& view, Covariance<T, Blocks>& p) {
+  for (auto& block : p.stored) block = {};
+  if (!view.data) return;
+  for (int i = 0; i < Size; ++i)
+    for (int j = 0; j <= i; ++j) {
+      Mat3<T> below, above;
+      LB_EACH(r) {
+        group.load(view, 0, below[r], 3 * ((3 * i + r) * Size + j));
+        group.load(view, 0, above[r], 3 * ((3 * j + r) * Size + i));
+      }
+      p.lower(i, j) = splat<T>(0.5) * (below + transpose(above));
+    }
+}
+
+template <int Size, class T, int Blocks>
+LB_ROUTINE void store_symmetric(const Group<T>& group, const View& view, int64_t step, const Covariance<T, Blocks>& p) {
+  if (!view.data) return;
+  for (int i = 0; i < Size; ++i)
+    for (int j = 0; j < Size; ++j) {
+      const Mat3<T> block = p.block(i, j);
+      LB_EACH(r) group.store(view, step, block[r], 3 * ((3 * i + r) * Size + j));
+    }
+}
+
+// Inputs that all steps share are loaded once.
+template <class T, class In>
+LB_ROUTINE void load_step(const Group<T>& group, const Call& call, int64_t step, bool first, In& in) {
+  const View* view = call.inputs + kInSteps;
+  in.each([&](auto& value) {
+    if (first || view->step != 0) group.load(*view, step, value);
+    ++view;
+  });
+}
+
+// The gradient of an input that all steps share adds up in `in_bar` until step 0.
+template <class T, class In>
+LB_ROUTINE void flush_step(const Group<T>& group, const Call& call, int64_t step, In& in_bar) {
+  const View* view = call.input_gradients + kInSteps;
+  in_bar.each([&](auto& value) {
+    if (view->data && (step == 0 || view->step != 0)) {
+      group.store(*view, step, value);
+      T* numbers = reinterpret_cast<T*>(&value);
+      for (unsigned i = 0; i < sizeof(value) / (sizeof(T)); ++i) numbers[i] = T{};
+    }
+    ++view;
+  });
+}
+
+template <class T>
+struct BaseVectors {  // the part of `Mean::vectors` that is output at every step
+  Vec3<T> blocks[kFirstFoot - 1];
+};
+
+template <class Filter, class T, class Tape>
+LB_INLINE void forward(const Call& call, const Group<T>& group, const Tape& tape) {
+  typename Filter::X x;
+  typename Filter::P p;
+  typename Filter::In in;
+  typename Filter::Record scratch;
+  group.load(call.inputs[kInMean], 0, x);
+  load_symmetric<Filter::kUsed>(group, call.inputs[kInCovariance], p);
+  for (int64_t step = 0; step < call.steps; ++step) {
+    load_step(group, call, step, step == 0, in);
+    Fit<T> fit{};
+    auto& record = call.tape ? tape.open(step, scratch) : scratch;
+    Filter::step(x, p, in, record, call.outputs[kOutFit].data ? &fit : nullptr);
+    if (call.tape) tape.close(step, record);
+    BaseVectors<T> vectors;
+    for (int i = kVelocity; i < kFirstFoot; ++i) vectors.blocks[i - 1] = x[i];
+    group.store(call.outputs[kOutRotation], step, x.rotation);
+    group.store(call.outputs[kOutVectors], step, vectors);
+    group.store(call.outputs[kOutFit], step, fit);
+    store_symmetric<kVelocity + 1>(group, call.outputs[kOutBaseCovariance], step, p);
+  }
+  group.store(call.outputs[kOutMean], 0, x);
+  store_symmetric<Filter::kUsed>(group, call.outputs[kOutCovariance], 0, p);
+}
+
+template <class Filter, class T, class Tape>
+LB_INLINE void backward(const Call& call, const Group<T>& group, const Tape& tape) {
+  typename Filter::X x_bar{};
+  typename Filter::P p_bar;
+  typename Filter::In in, in_bar{};
+  typename Filter::Record scratch;
+  group.load(call.outputs[kOutMean], 0, x_bar);
+  load_symmetric<Filter::kUsed>(group, call.outputs[kOutCovariance], p_bar);
+  for (int64_t step = call.steps - 1; step >= 0; --step) {
+    load_step(group, call, step, step == call.steps - 1, in);
+    Mat3<T> rotation_bar{};
+    BaseVectors<T> vectors_bar{};
+    Fit<T> fit_bar{};
+    group.load(call.outputs[kOutRotation], step, rotation_bar);
+    group.load(call.outputs[kOutVectors], step, vectors_bar);
+    group.load(call.outputs[kOutFit], step, fit_bar);
+    x_bar.rotation += rotation_bar;
+    for (int i = kVelocity; i < kFirstFoot; ++i) x_bar[i] += vectors_bar.blocks[i - 1];
+    Filter::adjoint(x_bar, p_bar, in, in_bar, tape.read(step, scratch), fit_bar);
+    flush_step(group, call, step, in_bar);
+  }
+  group.store(call.input_gradients[kInMean], 0, x_bar);
+  store_symmetric<Filter::kUsed>(group, call.input_gradients[kInCovariance], 0, p_bar);
+}
+
+}  // namespace legbical

@@ -1,0 +1,76 @@
+"""A filter as a torch module: its arguments are checked, then replayed in torch or on the fused kernel."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from legbical_torch import lie
+from legbical_torch.errors import LegbicalError, choices
+from legbical_torch.filters import fused, kalman
+from legbical_torch.filters.backend import BACKENDS, choose_backend
+from legbical_torch.filters.shapes import check_shapes, expand_noise
+from legbical_torch.filters.state import ROTATION_AND_VELOCITY, Masks, Noise, State, Steps, Trajectory, contact_masks
+
+
+class Filter(torch.nn.Module, ABC):
+    """Differentiable in the state, the measurements and the noise; not in `dt` or the contact flags."""
+
+    kernel_name: str  # its struct in cuda/
+
+    def __init__(self, backend: str = "auto") -> None:
+        super().__init__()
+        if backend not in BACKENDS:
+            raise LegbicalError(f"Unknown backend {backend!r}. {choices(backend, BACKENDS)}")
+        self.backend = backend
+
+    @abstractmethod
+    def step(self, state: State, step: Steps, noise: Noise, masks: Masks) -> tuple[State, kalman.Correction]:
+        """One step in torch. The arguments have no time axis."""
+
+    @abstractmethod
+    def innovation_rows(self, masks: Masks) -> Tensor:
+        """(B, T) how many rows each step's innovation has."""
+
+    @abstractmethod
+    def velocity_jacobian(self, rotation: Tensor, velocity: Tensor) -> Tensor:
+        """(..., 3, 6) the error of the IMU-frame velocity, from the rotation and velocity parts of the error state."""
+
+    def backend_for(self, feet: int, dtype: torch.dtype, device: torch.device) -> str:
+        """`fused` or `torch`: what runs for such tensors. The first call may compile the kernel."""
+        return choose_backend(self.backend, self.kernel_name, feet, dtype, device)
+
+    def forward(self, state: State, steps: Steps, noise: Noise, statistics: bool = False) -> tuple[Trajectory, State]:
+        """The estimate after every step, and the state to start the next chunk from."""
+        check_shapes(state, steps, noise)
+        steps = steps._replace(dt=steps.dt.detach())
+        masks = contact_masks(state, steps)
+        if self.backend_for(state.feet.shape[1], steps.dt.dtype, steps.dt.device) == "fused":
+            trajectory, last, covariance = fused.replay(self.kernel_name, state, steps, noise, masks, statistics)
+        else:
+            trajectory, last, covariance = self._replay(state, steps, noise, masks, statistics)
+        if covariance is not None:
+            jacobian = self.velocity_jacobian(trajectory.rotation.detach(), trajectory.velocity.detach())
+            trajectory = trajectory._replace(
+                dof=self.innovation_rows(masks), velocity_covariance=jacobian @ covariance.detach() @ jacobian.mT
+            )
+        return trajectory, last._replace(contact=steps.contact[:, -1])
+
+    def _replay(
+        self, state: State, steps: Steps, noise: Noise, masks: Masks, statistics: bool
+    ) -> tuple[Trajectory, State, Tensor | None]:
+        state = state._replace(covariance=lie.symmetric(state.covariance))
+        length = steps.dt.shape[1]
+
+        def by_step(parts: tuple[Tensor | None, ...]) -> zip:
+            return zip(*([None] * length if part is None else part.unbind(1) for part in parts), strict=True)
+
+        rows = []
+        for step, blocks, mask in zip(*map(by_step, (steps, expand_noise(noise, steps), masks)), strict=True):
+            state, found = self.step(state, Steps(*step), Noise(*blocks), Masks(*mask))
+            mean = (state.rotation, state.velocity, state.position, state.gyro_bias, state.accelerometer_bias)
+            covariance = state.covariance[:, ROTATION_AND_VELOCITY, ROTATION_AND_VELOCITY]
+            rows.append((*mean, found.nis, found.log_det, covariance) if statistics else mean)
+        columns = [torch.stack(column, 1) for column in zip(*rows, strict=True)]
+        covariances = columns.pop() if statistics else None
+        return Trajectory(*columns), state, covariances

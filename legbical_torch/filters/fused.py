@@ -1,0 +1,46 @@
+"""Named states, steps and noise to the kernel's flat tensors, and back."""
+
+import torch
+from torch import Tensor
+
+from legbical_torch.filters.shapes import noise_shape
+from legbical_torch.filters.state import BASE_SIZE, Masks, Noise, State, Steps, Trajectory
+
+
+def _flat_noise(name: str, block: Tensor, steps: Steps) -> Tensor:
+    """A block that streams or steps share stays shared, and the kernel sums its gradient."""
+    shape = noise_shape(name, steps)
+    return block[(None,) * (len(shape) - block.ndim)].expand(-1, -1, *shape[2:]).flatten(2)
+
+
+def replay(
+    name: str, state: State, steps: Steps, noise: Noise, masks: Masks, statistics: bool
+) -> tuple[Trajectory, State, Tensor | None]:
+    """The twin of the loop in `Filter`, on the kernel `name`."""
+    from legbical_torch.filters import operator  # importing it registers the operators with torch
+
+    streams, length, feet = steps.contact.shape
+    mean = (state.rotation, state.velocity, state.position, state.gyro_bias, state.accelerometer_bias, state.feet)
+    signals = (steps.dt, *masks, steps.gyro, steps.acc, steps.foot_position)
+    inputs = [
+        torch.cat([part.flatten(1) for part in mean], 1)[:, None],
+        state.covariance.flatten(1)[:, None],
+        *(signal.reshape(streams, length, -1) for signal in signals),
+        *(_flat_noise(field, block, steps) for field, block in noise._asdict().items()),
+    ]
+    record = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
+    rotation, vectors, fit, base, last, covariance, _ = operator.replay(name, feet, inputs, record, statistics)
+
+    trajectory = Trajectory(rotation.unflatten(2, (3, 3)), *vectors.split(3, 2), *fit.unbind(2))
+    last_rotation, last_vectors, last_feet = last[:, 0].split([9, BASE_SIZE - 3, 3 * feet], 1)
+    velocity, position, gyro_bias, accelerometer_bias = last_vectors.split(3, 1)
+    state = state._replace(
+        rotation=last_rotation.unflatten(1, (3, 3)),
+        velocity=velocity,
+        position=position,
+        gyro_bias=gyro_bias,
+        accelerometer_bias=accelerometer_bias,
+        feet=last_feet.unflatten(1, (feet, 3)),
+        covariance=covariance.reshape(state.covariance.shape),
+    )
+    return trajectory, state, base.unflatten(2, (6, 6)) if statistics else None

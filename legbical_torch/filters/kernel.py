@@ -1,0 +1,77 @@
+"""The C interface of cuda/call.h, called on tensors of shape (streams, steps, items)."""
+
+import ctypes
+import functools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from legbical_torch import native
+
+_MOST_INPUTS, _OUTPUTS = 24, 6
+NUMBERS = {torch.float32: "float", torch.float64: "double"}
+
+
+class _View(ctypes.Structure):
+    _fields_ = (("data", ctypes.c_void_p), *((name, ctypes.c_int64) for name in ("stream", "step", "item")))
+
+
+class _Call(ctypes.Structure):
+    _fields_ = (
+        ("streams", ctypes.c_int64),
+        ("steps", ctypes.c_int64),
+        ("inputs", _View * _MOST_INPUTS),
+        ("input_gradients", _View * _MOST_INPUTS),
+        ("outputs", _View * _OUTPUTS),
+        ("tape", ctypes.c_void_p),
+    )
+
+
+def _fill(views: ctypes.Array, tensors: Sequence[Tensor | None]) -> None:
+    """An axis of length 1 is shared. A tensor that is None or empty is absent."""
+    for i, tensor in enumerate(tensors):
+        if tensor is not None and tensor.numel():
+            strides = (stride if size > 1 else 0 for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
+            views[i] = _View(tensor.data_ptr(), *strides)
+
+
+class Kernel:
+    """One compiled filter."""
+
+    def __init__(self, library: ctypes.CDLL) -> None:
+        self._library = library
+        library.legbical_tape_size.argtypes = (ctypes.c_int64, ctypes.c_int64)
+        library.legbical_tape_size.restype = ctypes.c_int64
+        for entry in (library.legbical_forward, library.legbical_backward):
+            entry.argtypes = (ctypes.POINTER(_Call), ctypes.c_int, ctypes.c_void_p)
+
+    def tape_size(self, streams: int, steps: int) -> int:
+        return self._library.legbical_tape_size(streams, steps)
+
+    def empty(self, like: Tensor, streams: int, steps: int, items: int) -> Tensor:
+        """An output in the layout that this kernel writes fastest."""
+        return like.new_empty(streams, steps, items)
+
+    def run(
+        self,
+        shape: tuple[int, int],
+        inputs: Sequence[Tensor],
+        outputs: Sequence[Tensor | None],
+        tape: Tensor,
+        input_gradients: Sequence[Tensor] | None = None,
+    ) -> None:
+        """The forward pass or, given `input_gradients` to fill, the backward pass from the gradients in `outputs`."""
+        call = _Call(*shape, tape=tape.data_ptr() if tape.numel() else None)
+        _fill(call.inputs, inputs)
+        _fill(call.outputs, outputs)
+        _fill(call.input_gradients, input_gradients or ())
+        entry = self._library.legbical_forward if input_gradients is None else self._library.legbical_backward
+        entry(call, torch.get_num_threads(), None)
+
+
+@functools.cache
+def load_kernel(name: str, feet: int, dtype: torch.dtype, device: torch.device) -> Kernel:
+    if device.type != "cpu":
+        raise native.BuildError(f"The fused kernel does not run on {device.type} tensors.")
+    return Kernel(native.cpu_library(name, feet, NUMBERS[dtype]))

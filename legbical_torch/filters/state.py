@@ -1,0 +1,81 @@
+"""What a filter takes and gives, for B streams of T steps and F feet. docs/conventions.md fixes the frames."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# Rows of the error state. cuda/model.h has the same order.
+ROTATION, VELOCITY, POSITION, GYRO_BIAS, ACCELEROMETER_BIAS = (slice(3 * i, 3 * i + 3) for i in range(5))
+BASE_SIZE = 15
+FEET = slice(BASE_SIZE, None)
+ROTATION_AND_VELOCITY = slice(ROTATION.start, VELOCITY.stop)
+
+
+def foot_rows(foot: int) -> slice:
+    return slice(BASE_SIZE + 3 * foot, BASE_SIZE + 3 * foot + 3)
+
+
+class State(NamedTuple):
+    """A filter's belief about the IMU frame at one instant."""
+
+    rotation: Tensor  # (B, 3, 3) IMU to world
+    velocity: Tensor  # (B, 3) m/s, world frame
+    position: Tensor  # (B, 3) m, world frame
+    gyro_bias: Tensor  # (B, 3) rad/s
+    accelerometer_bias: Tensor  # (B, 3) m/s²
+    feet: Tensor  # (B, F, 3) m, world frame
+    covariance: Tensor  # (B, 15 + 3F, 15 + 3F) of the error, in the order above
+    contact: Tensor  # (B, F) 0 or 1: the last step's flags
+
+    def detach(self) -> "State":
+        return State(*(part.detach() for part in self))
+
+
+class Steps(NamedTuple):
+    """Each step integrates its IMU sample over `dt`, then uses the legs as measured at the end of that time."""
+
+    dt: Tensor  # (B, T) s; 0 marks padding, which leaves the estimate as it is
+    gyro: Tensor  # (B, T, 3) rad/s, IMU frame
+    acc: Tensor  # (B, T, 3) m/s², specific force, IMU frame
+    contact: Tensor  # (B, T, F) 0 or 1
+    foot_position: Tensor  # (B, T, F, 3) m, IMU frame
+
+
+class Noise(NamedTuple):
+    """Covariances in the IMU frame. Each broadcasts to the shape given, so one (3, 3) matrix serves all steps."""
+
+    gyro: Tensor  # (B, T, 3, 3) density, rad²/s
+    accelerometer: Tensor  # (B, T, 3, 3) density, m²/s³
+    gyro_bias: Tensor  # (B, T, 3, 3) density, rad²/s³
+    accelerometer_bias: Tensor  # (B, T, 3, 3) density, m²/s⁵
+    contact: Tensor  # (B, T, F, 3, 3) density of a stance foot's walk, m²/s
+    foot_position: Tensor  # (B, T, F, 3, 3) variance of one sample, m²
+
+
+class Trajectory(NamedTuple):
+    """The estimate after each step. The last four fields are there only if statistics were asked for."""
+
+    rotation: Tensor  # (B, T, 3, 3) IMU to world
+    velocity: Tensor  # (B, T, 3) m/s, world frame
+    position: Tensor  # (B, T, 3) m, world frame
+    gyro_bias: Tensor  # (B, T, 3) rad/s
+    accelerometer_bias: Tensor  # (B, T, 3) m/s²
+    nis: Tensor | None = None  # (B, T) eᵀ S⁻¹ e of the step's innovation e, whose covariance is S
+    log_det: Tensor | None = None  # (B, T) log det S
+    dof: Tensor | None = None  # (B, T) rows of e
+    velocity_covariance: Tensor | None = None  # (B, T, 3, 3) m²/s², IMU frame, without gradient
+
+
+class Masks(NamedTuple):
+    """0 or 1, and 0 in padding."""
+
+    live: Tensor  # (B, T)
+    stance: Tensor  # (B, T, F)
+    held: Tensor  # (B, T, F) in stance at both ends of the step
+
+
+def contact_masks(state: State, steps: Steps) -> Masks:
+    live = (steps.dt > 0).to(steps.dt.dtype)
+    stance = (steps.contact != 0) * live[..., None]
+    return Masks(live, stance, stance * torch.cat([state.contact[:, None] != 0, steps.contact[:, :-1] != 0], 1))

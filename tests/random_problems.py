@@ -1,0 +1,69 @@
+"""Seeded filter inputs with flight phases, touchdowns, uneven stamps and padding."""
+
+import torch
+
+from legbical_torch import lie
+from legbical_torch.filters import Noise, State, Steps
+
+
+def random_problem(streams, length, feet, seed=0, shared_noise=False, dtype=torch.float64):
+    generator = torch.Generator().manual_seed(seed)
+
+    def normal(*shape):
+        return torch.randn(*shape, generator=generator, dtype=torch.float64)
+
+    def covariance(deviation, *shape, size=3):
+        root = deviation * (torch.eye(size) + 0.3 * normal(*shape, size, size) / size**0.5)
+        return root @ root.mT
+
+    state = State(
+        rotation=lie.exp(normal(streams, 3)),
+        velocity=normal(streams, 3),
+        position=normal(streams, 3),
+        gyro_bias=0.01 * normal(streams, 3),
+        accelerometer_bias=0.1 * normal(streams, 3),
+        feet=normal(streams, feet, 3),
+        covariance=covariance(0.05, streams, size=15 + 3 * feet),
+        contact=(normal(streams, feet) > 0).double(),
+    )
+    foot_position = 0.3 * normal(streams, 1, feet, 3) + 0.01 * normal(streams, length, feet, 3)
+    state = state._replace(feet=state.position[:, None] + foot_position[:, 0] @ state.rotation.mT)
+    contact = (torch.sin(0.4 * torch.arange(length)[:, None] + 3 * normal(streams, 1, feet)) > -0.4).double()
+    contact[:, length // 2 : length // 2 + 2] = 0
+    dt = 0.005 + 0.002 * normal(streams, length).tanh()
+    dt[-1, length - length // 4 :] = 0
+    steps = Steps(dt, normal(streams, length, 3), 3 * normal(streams, length, 3), contact, foot_position)
+    each = () if shared_noise else (streams, length)
+    noise = Noise(
+        gyro=covariance(0.02, *each),
+        accelerometer=covariance(0.2, *each),
+        gyro_bias=covariance(0.01, *each),
+        accelerometer_bias=covariance(0.03, *each),
+        contact=covariance(0.1, *each, *(() if shared_noise else (feet,))),
+        foot_position=covariance(0.02, streams, length, feet),
+    )
+    return tuple(type(group)(*(part.to(dtype) for part in group)) for group in (state, steps, noise))
+
+
+def differentiable(problem):
+    """Make every continuous input a leaf, and return them by name."""
+    return {
+        f"{type(group).__name__}.{name}": part.requires_grad_()
+        for group in problem
+        for name, part in group._asdict().items()
+        if part is not None and name != "dt" and (name != "contact" or isinstance(group, Noise))
+    }
+
+
+def outputs_and_gradients(module, problem, seed=1):
+    """Every output, and every input's gradient under random output weights."""
+    leaves = differentiable(problem)
+    trajectory, state = module(*problem, statistics=True)
+    outputs = trajectory._asdict() | {f"last.{name}": part for name, part in state._asdict().items()}
+    generator = torch.Generator().manual_seed(seed)
+    weighted = [
+        (part * torch.randn(part.shape, generator=generator, dtype=torch.float64).to(part)).sum()
+        for part in outputs.values()
+    ]
+    gradients = torch.autograd.grad(sum(weighted), list(leaves.values()), allow_unused=True)
+    return outputs, {name: g for name, g in zip(leaves, gradients, strict=True) if g is not None}

@@ -1,0 +1,124 @@
+"""Logs of a torque-controlled trot in MuJoCo, with the impacts, slip and rolling feet that estimators leave out."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from legbical_torch.conventions import GRAVITY, Array
+from legbical_torch.errors import LegbicalError
+from legbical_torch.logs.log import Log
+from legbical_torch.robot import Robot
+from legbical_torch.simulation.planted import Motion, Planted, record
+from legbical_torch.simulation.scene import Scene, build_scene
+from legbical_torch.simulation.trot import Trot
+
+PHYSICS_RATE = 1000.0  # Hz, at least
+CONTROL_RATE = 200.0  # Hz, at least
+STANCE_LOAD = 0.02  # the share of the robot's weight above which a foot counts as standing
+
+
+def simulate_mujoco(
+    robot: Robot,
+    planted: Planted,
+    seconds: float,
+    rate: float = 200.0,
+    seed: int = 0,
+    *,
+    foot_radius: float | None = None,
+    friction: float = 0.5,
+) -> Log:
+    """A quadruped's log at `rate` Hz: a brief stand, then a swaying trot in all directions on the floor z = 0.
+
+    Sample k holds the state and the normal forces at t_k, and the means of the IMU and the torques over
+    [t_k, t_k+1). The planted `contact` and `kinematic` noises are not used: here those errors come from the physics.
+
+    Args:
+        foot_radius: In m. Each foot is a sphere centred on its planted offset, and rolls as the shin turns. None
+            takes the radius of the foot link's collision sphere; 0.002 gives nearly a point.
+        friction: The floor's Coulomb coefficient. The lower, the more the feet slip.
+    """
+    for name, value in {"seconds": seconds, "rate": rate, "foot_radius": foot_radius, "friction": friction}.items():
+        if value is not None and not 0 < value < math.inf:
+            raise LegbicalError(f"The simulation's {name} is {value}, expected a positive number.")
+    samples = round(seconds * rate)
+    if samples < 2:
+        raise LegbicalError(f"{seconds} s at {rate} Hz is too short, expected at least two samples.")
+    scene = build_scene(robot, planted.foot_offset, foot_radius, friction)
+    run = _run(scene, samples, rate, np.random.default_rng([seed, 2]))
+
+    order = [scene.joints.index(joint) for joint in robot.joints]
+    weight = GRAVITY * sum(inertia.mass for inertia in robot.model.inertias)
+    motion = Motion(
+        t=np.arange(samples) / rate,
+        gyro=run.spin @ scene.imu_rotation,
+        acc=run.acc,
+        q=run.qpos[:, 7:][:, order],
+        dq=run.qvel[:, 6:][:, order],
+        base_position=run.qpos[:, :3],
+        base_rotation=Rotation.from_quat(run.qpos[:, 3:7], scalar_first=True).as_matrix(),
+        base_velocity=run.qvel[:, :3],
+        base_angular_velocity=run.qvel[:, 3:6],
+        tau=run.tau[:, order],
+        contact=run.force > STANCE_LOAD * weight,
+        force=run.force,
+    )
+    return record(robot, planted, motion, f"{robot.name}_mujoco", seed)
+
+
+@dataclass(frozen=True)
+class _Run:
+    """T samples in MuJoCo's layout. The first three hold at t_k; the others are means over [t_k, t_k+1)."""
+
+    qpos: Array  # (T, 19) base position, base wxyz, joints
+    qvel: Array  # (T, 18) base velocity in the world frame, its angular velocity in the base frame, joints
+    force: Array  # (T, 4) N
+    spin: Array  # (T, 3) rad/s, base frame
+    acc: Array  # (T, 3) m/s², IMU frame
+    tau: Array  # (T, 12) N m
+
+
+def _run(scene: Scene, samples: int, rate: float, rng: np.random.Generator) -> _Run:
+    try:
+        import mujoco
+    except ImportError as error:
+        raise LegbicalError(
+            "MuJoCo is not installed. Run pip install 'legbical-torch[sim]', or use simulation.maker=exact."
+        ) from error
+
+    try:
+        model = mujoco.MjModel.from_xml_string(scene.xml)
+    except ValueError as error:
+        reason = str(error).splitlines()[0].removeprefix("Error: ")
+        raise LegbicalError(
+            f"MuJoCo rejects the robot: {reason}. Mend the URDF, or use simulation.maker=exact."
+        ) from error
+    substeps = math.ceil(PHYSICS_RATE / rate)
+    model.opt.timestep = 1 / (rate * substeps)
+    hold = int(rate * substeps / CONTROL_RATE)
+    data = mujoco.MjData(model)
+    trot = Trot(scene, model, data, samples / rate, hold * model.opt.timestep, rng)
+    run = _Run(*(np.zeros((samples, width)) for width in (model.nq, model.nv, 4, 3, 3, 12)))
+    torque, spin, acc, force = data.qfrc_applied[6:], data.qvel[3:6], data.sensordata[:3], data.sensordata[3:]
+
+    for step in range(samples * substeps):
+        k, substep = divmod(step, substeps)
+        mujoco.mj_step1(model, data)
+        if step % hold == 0:
+            if trot.fallen():
+                raise LegbicalError(
+                    f"The simulated robot fell over after {k / rate:.1f} s. The trot suits robots built like Go1 or "
+                    "B1, foot offsets of up to 3 cm and friction from 0.3. For others use simulation.maker=exact."
+                )
+            torque[:] = trot.torque(step // hold)
+        if substep == 0:
+            run.qpos[k], run.qvel[k] = data.qpos, data.qvel
+        mujoco.mj_step2(model, data)
+        if substep == 0:
+            run.force[k] = force
+        # The step is semi-implicit: it is the new angular velocity that has turned the base.
+        run.spin[k] += spin / substeps
+        run.acc[k] += acc / substeps
+        run.tau[k] += torque / substeps
+    return run

@@ -1,0 +1,115 @@
+"""A quadruped's Pinocchio model as a MuJoCo scene: the same rigid bodies, with spheres for feet on a flat floor.
+
+Joints get no damping, friction, armature or stops, so rigid-body dynamics and the foot forces explain every torque.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+from xml.etree.ElementTree import Element, SubElement, fromstring, tostring
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial.transform import Rotation
+
+from legbical_torch.conventions import GRAVITY, Array
+from legbical_torch.errors import LegbicalError
+from legbical_torch.robot import Robot
+from legbical_torch.robot.urdf import find_frame
+
+BASE = 1  # Pinocchio's index of the floating joint
+
+
+@dataclass(frozen=True)
+class Scene:
+    """The feet's centres are sites 0 to 3. The sensors are the specific force, then four normal forces."""
+
+    xml: str
+    joints: tuple[str, ...]  # in MuJoCo's order: leg by leg as in `Robot.feet`, hip to knee
+    effort: Array  # (12,) N m, the largest torques
+    radius: Array  # (4,) m, of the feet
+    imu_rotation: Array  # (3, 3) IMU to base
+
+
+def build_scene(robot: Robot, foot_offset: Array, foot_radius: float | None, friction: float) -> Scene:
+    """`foot_offset` (4, 3) m, in each foot's frame, moves the spheres and no mass."""
+    model = robot.model
+    feet = [find_frame(model, foot, "foot", robot.urdf) for foot in robot.feet]
+    imu = find_frame(model, robot.imu_frame, "IMU frame", robot.urdf)
+    legs = [[joint for joint in model.supports[foot.parentJoint] if joint > BASE] for foot in feet]
+    _require_quadruped(robot, legs, imu.parentJoint)
+    radius = _urdf_radii(robot) if foot_radius is None else np.full(4, float(foot_radius))
+
+    root = Element("mujoco")
+    # Elliptic cones with stiff friction keep a loaded foot from creeping while its force is inside the cone.
+    SubElement(root, "option", gravity=_text([0, 0, -GRAVITY]), cone="elliptic", impratio="30")
+    # A rubber foot: an impact lasts a few milliseconds, and the robot's weight sinks it by well under a millimetre.
+    rubber = {"friction": _text(friction), "solref": "0.004 1", "solimp": "0.95 0.99 0.001"}
+    SubElement(SubElement(root, "default"), "geom", rubber, contype="1", conaffinity="0")
+    world = SubElement(root, "worldbody")
+    SubElement(world, "geom", type="plane", size="0 0 1", contype="0", conaffinity="1")
+    base = _body(world, model.jointPlacements[BASE], model.inertias[BASE])
+    SubElement(base, "freejoint")
+    sensors = SubElement(root, "sensor")
+    SubElement(sensors, "accelerometer", site="imu")
+
+    data = model.createData()
+    for index, (foot, leg) in enumerate(zip(feet, legs, strict=True)):
+        link = base
+        for joint in leg:
+            link = _body(link, model.jointPlacements[joint], model.inertias[joint])
+            SubElement(link, "joint", axis=_text(np.ravel(data.joints[joint].S)[3:]))
+        centre = _text(foot.placement.translation + foot.placement.rotation @ foot_offset[index])
+        SubElement(link, "geom", pos=centre, size=_text(radius[index]))
+        # A touch sensor counts only the contacts inside its site.
+        SubElement(link, "site", name=f"foot{index}", pos=centre, size=_text(radius[index] + 0.05))
+        SubElement(sensors, "touch", site=f"foot{index}")
+    # MuJoCo numbers sites body by body: on a massless body of its own, the IMU's comes after the feet's.
+    mount = SubElement(base, "body", _pose(imu.placement.translation, imu.placement.rotation))
+    SubElement(mount, "site", name="imu")
+
+    joints = [joint for leg in legs for joint in leg]
+    effort = np.array([model.effortLimit[model.idx_vs[joint]] for joint in joints])
+    names = tuple(model.names[joint] for joint in joints)
+    return Scene(tostring(root, encoding="unicode"), names, effort, radius, imu.placement.rotation.copy())
+
+
+def _require_quadruped(robot: Robot, legs: list[list[int]], imu_joint: int) -> None:
+    model = robot.model
+    hinges = {joint for leg in legs for joint in leg if model.joints[joint].shortname().startswith("JointModelR")}
+    if [len(leg) for leg in legs] != [3] * 4 or len(hinges) != 12 or len(robot.all_joints) != 12 or imu_joint != BASE:
+        raise LegbicalError(
+            "The MuJoCo trot needs four legs of three revolute joints, no other joint, and the IMU on the base. The "
+            f"robot '{robot.name}' has {len(legs)} contact points, {len(robot.all_joints)} joints, and its IMU "
+            f"{'on' if imu_joint == BASE else 'off'} the base. Use simulation.maker=exact."
+        )
+
+
+def _urdf_radii(robot: Robot) -> Array:
+    links = {link.get("name"): link for link in fromstring(robot.urdf.read_bytes().lstrip()).findall("{*}link")}
+    radii = []
+    for foot in robot.feet:
+        sphere = links[foot].find("{*}collision/{*}geometry/{*}sphere") if foot in links else None
+        if sphere is None:
+            raise LegbicalError(
+                f"The foot '{foot}' has no collision sphere in {robot.urdf}. Add one, or set foot_radius."
+            )
+        radii.append(float(sphere.attrib["radius"]))
+    return np.array(radii)
+
+
+def _body(parent: Element, placement: Any, inertia: Any) -> Element:
+    """A body from Pinocchio's `SE3` and `Inertia`."""
+    body = SubElement(parent, "body", _pose(placement.translation, placement.rotation))
+    # Principal axes are found here, to full precision: MuJoCo's own search for them stops early.
+    moments, axes = np.linalg.eigh(inertia.inertia)
+    principal = _pose(inertia.lever, axes * np.linalg.det(axes))
+    SubElement(body, "inertial", principal, mass=_text(inertia.mass), diaginertia=_text(moments))
+    return body
+
+
+def _pose(position: Array, rotation: Array) -> dict[str, str]:
+    return {"pos": _text(position), "quat": _text(Rotation.from_matrix(rotation).as_quat(scalar_first=True))}
+
+
+def _text(values: ArrayLike) -> str:
+    return " ".join(repr(float(value)) for value in np.ravel(values))

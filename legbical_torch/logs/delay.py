@@ -74,7 +74,10 @@ def find_delay(log: Log, truth: Truth, test: Span) -> tuple[float, str]:
     near = [fit for fit in equal if abs(fit.delay) < NEAR_S]
     if len(equal) > 1 and len(near) != 1:
         delays = " and ".join(f"{fit.delay:.3f} s" for fit in sorted(equal, key=lambda fit: abs(fit.delay))[:2])
-        return 0.0, f"The truth's delay is not determined: the motion repeats, and {delays} fit alike. {advice}"
+        return (
+            0.0,
+            f"The truth's delay is not determined: the motion repeats or is slow, and {delays} fit alike. {advice}",
+        )
     best = near[0] if near else best
     return best.delay, (
         f"The truth is {abs(best.delay):.4f} s {'late' if best.delay >= 0 else 'early'}, "

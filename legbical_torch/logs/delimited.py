@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 HEAD_LINES = 200  # searched for the header and the decimal mark
-EXACT_BYTES = 200e6  # a larger file gets a parser that is several times faster and may miss the last digit
 _BLANKS = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none")
 
 
@@ -41,6 +40,7 @@ def read_delimited(path: Path) -> Columns:
     suspect = (frame[width - 1].isna() | frame[width].notna()).to_numpy()
     if suspect.any():
         _check_widths(path, dialect, set(lines[suspect].tolist()))
+    _check_ending(path, dialect)
     return Columns(
         dialect.names,
         lambda index: _numbers(frame[index], dialect.names[index], dialect.decimal, lines),
@@ -105,6 +105,8 @@ def _parse(path: Path, dialect: _Dialect) -> "pd.DataFrame":
     import pandas as pd
 
     width = len(dialect.names)
+    # Before 3.1 the default conversion can miss the last digits; from 3.1 it is exact and the option is deprecated.
+    exact = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
     with path.open(encoding=dialect.encoding, errors="replace") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)
         warnings.simplefilter("ignore", pd.errors.ParserWarning)
@@ -120,7 +122,7 @@ def _parse(path: Path, dialect: _Dialect) -> "pd.DataFrame":
                 index_col=False,
                 skipinitialspace=True,
                 skip_blank_lines=False,
-                float_precision="round_trip" if path.stat().st_size < EXACT_BYTES else None,
+                **exact,
             )
         except (pd.errors.ParserError, OverflowError) as error:
             _check_widths(path, dialect, None)
@@ -151,6 +153,22 @@ def _check_width(cells: list[str], width: int, line: int) -> None:
         raise LegbicalError(
             f"Line {line} has {len(cells)} of the header's {width} cells: "
             f"it is truncated or is not a row of the table. It starts with {cells[0][:30]!r}."
+        )
+
+
+def _check_ending(path: Path, dialect: _Dialect) -> None:
+    """A file cut inside its last number still parses. The signs are no final line break and a short last cell."""
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - 2**16))
+        tail = file.read().replace(b"\0", b"").decode("latin-1")
+    if tail.endswith(("\n", "\r")):
+        return
+    rows = [_cells(line, dialect.separator) for line in tail.splitlines()[-20:]]
+    cells = [row[-1] for row in rows if len(row) == len(dialect.names)]
+    if len(cells) > 5 and 0 < len(cells[-1]) < min(map(len, cells[1:-1])) - 2:
+        raise LegbicalError(
+            f"The file ends with {cells[-1]!r} and no line break, and looks truncated. "
+            "Delete its last line, or end it with a line break if it is whole."
         )
 
 

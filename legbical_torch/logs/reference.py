@@ -20,7 +20,6 @@ class Track:
 
     samples: Truth  # neighbouring quaternions share a sign
     grid: Array  # (G,) s, uniform
-    velocity: Array  # (G, 3) m/s, world frame
     angular_velocity: Array  # (G, 3) rad/s, marker frame
     margin: int  # grid points at each end whose fit is one-sided
 
@@ -41,6 +40,7 @@ def tracks(truth: Truth) -> list[Track]:
     xyzw = np.where(np.cumsum(flips)[:, None] % 2, -truth.xyzw, truth.xyzw)
     truth = Truth(truth.t, truth.position, xyzw, truth.velocity)
     truth = select(truth, fresh | _still(truth, fresh, gap))
+    truth = select(truth, ~_queued(truth.t, step, gap))
     samples = window(step)
     long = [run for run in runs(truth.t, gap) if truth.t[run.stop - 1] - truth.t[run.start] > (samples - 1.4) * step]
     return [_track(select(truth, run), step, samples) for run in long]
@@ -69,7 +69,8 @@ def reference(found: list[Track], t: Array) -> Reference:
         xyzw[rows] = interpolate(t[rows], samples.t, samples.xyzw)
         angular_velocity[rows] = interpolate(t[rows], track.grid, track.angular_velocity)
         if samples.velocity is None:
-            velocity[rows] = interpolate(t[rows], track.grid, track.velocity)
+            fitted = slope(track.grid, interpolate(track.grid, samples.t, samples.position), 2 * track.margin + 1)
+            velocity[rows] = interpolate(t[rows], track.grid, fitted)
         else:
             velocity[rows] = interpolate(t[rows], samples.t, samples.velocity)
     # The last valid pose is the filler, so that a masked error stays of an ordinary size.
@@ -91,14 +92,20 @@ def _still(truth: Truth, fresh: Mask, gap: float) -> Mask:
     return np.repeat(long & ~stops_dead & ~jumps_away, last - first + 1)
 
 
+def _queued(t: Array, step: float, gap: float) -> Mask:
+    """The burst of old samples that a stalled logger stamps all at once, which would pass for a sudden move."""
+    hurried = np.r_[np.diff(t) < step / 3, False]
+    burst_start = np.maximum.accumulate(np.where(np.r_[True, ~hurried[:-1]], np.arange(len(t)), 0))
+    return hurried & np.r_[False, np.diff(t) > gap][burst_start]
+
+
 def _track(samples: Truth, step: float, count: int) -> Track:
     grid = uniform_grid(samples.t, step)
     rotation = _matrices(interpolate(grid, samples.t, samples.xyzw))
     # [ω]× = Rᵀ Ṙ. With one linear smoother for p and R, a point at r moves at ṗ + R (ω × r).
     spin = rotation.transpose(0, 2, 1) @ slope(grid, rotation, count)
     angular_velocity = (spin[:, [2, 0, 1], [1, 2, 0]] - spin[:, [1, 2, 0], [2, 0, 1]]) / 2
-    velocity = slope(grid, interpolate(grid, samples.t, samples.position), count)
-    return Track(samples, grid, velocity, angular_velocity, count // 2)
+    return Track(samples, grid, angular_velocity, count // 2)
 
 
 def _matrices(xyzw: Array) -> Array:

@@ -112,6 +112,8 @@ def _proper_name(spelling: str, robot: "Robot") -> str:
     signal = signal.lower()
     kind, known = ("joint", robot.all_joints) if signal in JOINT_SIGNALS else ("foot", robot.feet)
     matches = [owner] if owner in known else [name for name in known if name.lower() == owner.lower()]
+    if not matches and kind == "foot" and robot.model.existFrame(owner):
+        matches = [owner]
     if len(matches) != 1:
         raise LegbicalError(
             f"Column {spelling} names {owner}, which is no {kind} of the robot. {choices(owner, known)}"

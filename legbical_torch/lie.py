@@ -46,3 +46,38 @@ def exp_with_jacobian(w: Tensor) -> tuple[Tensor, Tensor]:
 
 def exp(w: Tensor) -> Tensor:
     return exp_with_jacobian(w)[0]
+
+
+def log(rotation: Tensor) -> Tensor:
+    """The rotation vector of (..., 3, 3) rotations, up to and including a half turn."""
+    # Each row of 4 q qᵀ is a multiple of the quaternion q = (w, x, y, z); the largest is never near zero.
+    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = (row.unbind(-1) for row in rotation.unbind(-2))
+    w_x, w_y, w_z, x_y, x_z, y_z = zy - yz, xz - zx, yx - xy, xy + yx, xz + zx, yz + zy
+    products = torch.stack(
+        [
+            *(1 + xx + yy + zz, w_x, w_y, w_z),
+            *(w_x, 1 + xx - yy - zz, x_y, x_z),
+            *(w_y, x_y, 1 - xx + yy - zz, y_z),
+            *(w_z, x_z, y_z, 1 - xx - yy + zz),
+        ],
+        -1,
+    ).unflatten(-1, (4, 4))
+    largest = products.detach().diagonal(dim1=-2, dim2=-1).argmax(-1)
+    real, vector = products.take_along_dim(largest[..., None, None], -2)[..., 0, :].split([1, 3], -1)
+    # The floor under the norm makes angle / norm take its limit at zero rotation, with a finite gradient.
+    norm = (vector.square().sum(-1, keepdim=True) + torch.finfo(rotation.dtype).eps ** 2).sqrt()
+    sign = torch.where(real < 0, -2.0, 2.0)
+    return sign * torch.atan2(norm, real.abs()) / norm * vector
+
+
+def log_pose(rotation: Tensor, translation: Tensor) -> tuple[Tensor, Tensor]:
+    """The SE(3) logarithm, as its translation part J(w)⁻¹ t and its rotation part w."""
+    w = log(rotation)
+    squared = w.square().sum(-1, keepdim=True)
+    small = squared < _SMALL
+    safe = torch.where(small, 1.0, squared)
+    half = safe.sqrt() / 2
+    series = 1 / 12 + squared * (1 / 720 + squared * (1 / 30240 + squared / 1209600))
+    curve = torch.where(small, series, (1 - half / half.tan()) / safe)
+    turned = torch.linalg.cross(w, translation)
+    return translation - turned / 2 + curve * torch.linalg.cross(w, turned), w

@@ -54,7 +54,7 @@ class Filter(torch.nn.Module, ABC):
             trajectory = trajectory._replace(
                 dof=self.innovation_rows(masks), velocity_covariance=jacobian @ covariance.detach() @ jacobian.mT
             )
-        return trajectory, last._replace(contact=steps.contact[:, -1])
+        return trajectory, last._replace(contact=masks.stance[:, -1])
 
     def _replay(
         self, state: State, steps: Steps, noise: Noise, masks: Masks, statistics: bool

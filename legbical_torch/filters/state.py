@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 # Rows of the error state. cuda/model.h has the same order.
+PARTS = ("rotation", "velocity", "position", "gyro_bias", "accelerometer_bias", "feet")
 ROTATION, VELOCITY, POSITION, GYRO_BIAS, ACCELEROMETER_BIAS = (slice(3 * i, 3 * i + 3) for i in range(5))
 BASE_SIZE = 15
 FEET = slice(BASE_SIZE, None)
@@ -14,6 +15,11 @@ ROTATION_AND_VELOCITY = slice(ROTATION.start, VELOCITY.stop)
 
 def foot_rows(foot: int) -> slice:
     return slice(BASE_SIZE + 3 * foot, BASE_SIZE + 3 * foot + 3)
+
+
+def initial_covariance(deviations: Tensor, feet: int) -> Tensor:
+    """A diagonal covariance of the error state from six deviations, one for each of `PARTS`."""
+    return torch.diag_embed(torch.cat([deviations[:-1], deviations[-1:].expand(feet)]).repeat_interleave(3).square())
 
 
 class State(NamedTuple):
@@ -35,7 +41,7 @@ class State(NamedTuple):
 class Steps(NamedTuple):
     """Each step integrates its IMU sample over `dt`, then uses the legs as measured at the end of that time."""
 
-    dt: Tensor  # (B, T) s; 0 marks padding, which leaves the estimate as it is
+    dt: Tensor  # (B, T) s; 0 marks padding, which keeps the estimate and counts as no contact
     gyro: Tensor  # (B, T, 3) rad/s, IMU frame
     acc: Tensor  # (B, T, 3) m/s², specific force, IMU frame
     contact: Tensor  # (B, T, F) 0 or 1
@@ -78,4 +84,4 @@ class Masks(NamedTuple):
 def contact_masks(state: State, steps: Steps) -> Masks:
     live = (steps.dt > 0).to(steps.dt.dtype)
     stance = (steps.contact != 0) * live[..., None]
-    return Masks(live, stance, stance * torch.cat([state.contact[:, None] != 0, steps.contact[:, :-1] != 0], 1))
+    return Masks(live, stance, stance * torch.cat([state.contact[:, None] != 0, stance[:, :-1] != 0], 1))

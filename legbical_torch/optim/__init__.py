@@ -1,0 +1,6 @@
+"""The upper-level methods, as torch optimizers that step on a closure and never leave the feasible set."""
+
+from legbical_torch.optim.adam import ProjectedAdam
+from legbical_torch.optim.base import UpperMethod
+
+__all__ = ["ProjectedAdam", "UpperMethod"]

@@ -1,0 +1,7 @@
+"""Covariance blocks and geometry, their bounds, and the coordinates that optimizers move."""
+
+from legbical_torch.parameters.base import Parameters, Values
+from legbical_torch.parameters.blocks import Covariance, Geometry
+from legbical_torch.parameters.cholesky import CholeskyParameters
+
+__all__ = ["CholeskyParameters", "Covariance", "Geometry", "Parameters", "Values"]

@@ -1,0 +1,28 @@
+"""What training needs of any estimator."""
+
+from abc import ABC, abstractmethod
+
+import torch
+
+from legbical_torch.estimators.window import Window
+from legbical_torch.filters import State, Trajectory
+from legbical_torch.parameters import Values
+
+
+class Estimator(torch.nn.Module, ABC):
+    """A torch module from a window of a log and parameter values to a trajectory."""
+
+    recursive: bool  # whether a stream can be replayed in chunks, carrying a state
+
+    @abstractmethod
+    def forward(
+        self, window: Window, values: Values, state: State | None = None, statistics: bool = False
+    ) -> tuple[Trajectory, State | None]:
+        """The estimate at every row. With no `state`, each stream starts from the truth of its first row.
+
+        Positions are then measured from that first row, so that a far origin costs no precision.
+        """
+
+    @abstractmethod
+    def backend(self, feet: int, dtype: torch.dtype, device: torch.device) -> str:
+        """The name of what does the work. The first call may compile it."""

@@ -1,0 +1,50 @@
+"""A filter as an estimator: the measurement model in front of it, and its first state."""
+
+from collections.abc import Callable
+
+import torch
+
+from legbical_torch.estimators.base import Estimator
+from legbical_torch.estimators.window import Window, true_motion
+from legbical_torch.filters import Filter, Noise, State, Steps, Trajectory
+from legbical_torch.filters.state import initial_covariance
+from legbical_torch.parameters import Values
+
+MeasurementModel = Callable[[Window, Values], tuple[Steps, Noise]]
+
+
+def first_state(window: Window, steps: Steps, values: Values) -> State:
+    """The truth of each stream's first row, at the origin, with zero biases."""
+    truth = true_motion(Window(*(part[:, 0] for part in window)), values)
+    zero = torch.zeros_like(truth.velocity)
+    streams, _, feet = steps.contact.shape
+    return State(
+        rotation=truth.rotation,
+        velocity=truth.velocity,
+        position=zero,
+        gyro_bias=zero,
+        accelerometer_bias=zero,
+        feet=steps.foot_position[:, 0] @ truth.rotation.mT,
+        covariance=initial_covariance(values["initial_std"], feet).expand(streams, -1, -1),
+        contact=torch.zeros_like(steps.contact[:, 0]),
+    )
+
+
+class FilterEstimator(Estimator):
+    recursive = True
+
+    def __init__(self, filter: Filter, measure: MeasurementModel) -> None:
+        super().__init__()
+        self.filter, self.measure = filter, measure
+
+    def forward(
+        self, window: Window, values: Values, state: State | None = None, statistics: bool = False
+    ) -> tuple[Trajectory, State]:
+        steps, noise = self.measure(window, values)
+        if state is None:
+            state = first_state(window, steps, values)
+            steps = steps._replace(dt=torch.nn.functional.pad(steps.dt[:, 1:], (1, 0)))
+        return self.filter(state, steps, noise, statistics)
+
+    def backend(self, feet: int, dtype: torch.dtype, device: torch.device) -> str:
+        return self.filter.backend_for(feet, dtype, device)

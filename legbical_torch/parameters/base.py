@@ -1,0 +1,84 @@
+"""The one parameter set: a flat vector of coordinates that decodes to named covariances and geometry."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from legbical_torch.conventions import Array
+from legbical_torch.parameters.blocks import Covariance, Geometry
+
+Values = dict[str, Tensor]  # by block name
+
+
+class Parameters(torch.nn.Module, ABC):
+    """Calling it gives the present `Values`. Geometry has unit-box coordinates; subclasses choose the covariances'.
+
+    All K blocks are padded to one size n and decoded together, as a training step is short enough for the
+    number of torch calls to matter.
+    """
+
+    index: Tensor  # (K, n, n) the coordinate behind each entry of a lower triangle
+    free: Tensor  # (K, n, n) 1 where there is one
+    fixed: Tensor  # (K, n, n) frozen blocks
+    geometry_index: Tensor
+    geometry_low: Tensor
+    geometry_width: Tensor
+
+    def __init__(self, covariances: Sequence[Covariance], geometry: Sequence[Geometry]) -> None:
+        super().__init__()
+        self.covariances, self.geometry = tuple(covariances), tuple(geometry)
+        self.size = max(block.size for block in covariances)
+        index, count = np.full((len(covariances), self.size, self.size), -1), 0
+        for k, block in enumerate(covariances):
+            layout = block.layout()
+            index[k, : block.size, : block.size] = np.where(layout < 0, -1, layout + count)
+            count += layout.max() + 1
+        self.layout = index
+        learn = np.concatenate([part.learn.ravel() for part in geometry])
+        width = learn * np.concatenate([np.full(part.start.size, 2 * part.bound) for part in geometry])
+        self.count = int(count + learn.sum())
+        self.keep(
+            index=np.maximum(index, 0),
+            free=(index >= 0).astype(float),
+            fixed=self.padded([block.start * (not block.learn) for block in covariances]),
+            geometry_index=np.where(learn, count + np.cumsum(learn) - 1, 0),
+            geometry_low=np.concatenate([part.start.ravel() for part in geometry]) - width / 2,
+            geometry_width=width,
+        )
+        # With everything frozen one idle coordinate remains, so that indexing needs no special case.
+        start = np.full(max(self.count, 1), 0.5)
+        start[index[index >= 0]] = self.encode()[index >= 0]
+        self.coordinates = torch.nn.Parameter(torch.from_numpy(start))
+
+    @abstractmethod
+    def encode(self) -> Array:
+        """(K, n, n) the starting coordinate of each free entry."""
+
+    @abstractmethod
+    def decode(self, entries: Tensor) -> Tensor:
+        """(K, n, n) the learned covariances, zero for frozen ones, from each entry's coordinate."""
+
+    def keep(self, **arrays: np.ndarray) -> None:
+        for name, array in arrays.items():
+            self.register_buffer(name, torch.from_numpy(np.ascontiguousarray(array)), persistent=False)
+
+    def padded(self, matrices: Sequence[Array]) -> Array:
+        return np.stack([np.pad(matrix, (0, self.size - len(matrix))) for matrix in matrices])
+
+    def forward(self, coordinates: Tensor | None = None) -> Values:
+        coordinates = self.coordinates if coordinates is None else coordinates
+        matrices = (self.decode(coordinates[self.index]) + self.fixed).unbind()
+        values = {
+            block.name: matrix if block.size == self.size else matrix[: block.size, : block.size]
+            for block, matrix in zip(self.covariances, matrices, strict=True)
+        }
+        for block in self.covariances:
+            if block.above:
+                values[block.name] = values[block.name] + values[block.above]
+        flat = self.geometry_low + self.geometry_width * coordinates[self.geometry_index]
+        for part, numbers in zip(self.geometry, flat.split([p.start.size for p in self.geometry]), strict=True):
+            values[part.name] = numbers.view(part.start.shape)
+        return values

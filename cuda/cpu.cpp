@@ -1,10 +1,8 @@
 // The CPU entry: LB_LANES streams to a SIMD vector, and threads over groups of streams.
-// filters/build.py sets the LB_ macros, so one library holds one filter, contact count and number type.
-#include <thread>
-#include <vector>
-
+// native.py sets the LB_ macros, so one library holds one filter, contact count and number type.
 #include "inekf.h"
 #include "replay.h"
+#include "threads.h"
 
 namespace legbical {
 namespace {
@@ -25,23 +23,10 @@ int64_t count_groups(int64_t streams) { return (streams + LB_LANES - 1) / LB_LAN
 
 template <class Pass>
 void each_group(const Call& call, int threads, Pass pass) {
-  const int64_t groups = count_groups(call.streams);
   const auto address = (reinterpret_cast<uintptr_t>(call.tape) + sizeof(Vector) - 1) & ~(sizeof(Vector) - 1);
-  const auto work = [&](int64_t g) {
+  parallel_for(count_groups(call.streams), threads, [&](int64_t g) {
     pass(Group<Vector>(g, call.streams), Tape{reinterpret_cast<Record*>(address + g * call.steps * sizeof(Record))});
-  };
-#ifdef _OPENMP
-  // This shares torch's pool. Threads of our own would compete with its spinning workers.
-#pragma omp parallel for num_threads(threads) schedule(dynamic) if (groups > 1)
-  for (int64_t g = 0; g < groups; ++g) work(g);
-#else
-  std::vector<std::thread> pool;
-  for (int64_t first = 0; first < threads && first < groups; ++first)
-    pool.emplace_back([&, first] {
-      for (int64_t g = first; g < groups; g += threads) work(g);
-    });
-  for (auto& thread : pool) thread.join();
-#endif
+  });
 }
 
 }  // namespace

@@ -23,16 +23,13 @@ class BuildError(LegbicalError):
     """The kernel cannot be had on this machine."""
 
 
-def macros(name: str, feet: int, number: str) -> list[str]:
-    return [f"-DLB_FILTER={name}", f"-DLB_FEET={feet}", f"-DLB_NUMBER={number}", f"-DLB_GRAVITY={GRAVITY}"]
+def _defines(macros: dict[str, object]) -> list[str]:
+    return [f"-DLB_{name.upper()}={value}" for name, value in (macros | {"gravity": GRAVITY}).items()]
 
 
-def cpu_library(name: str, feet: int, number: str, source: str = "cpu.cpp") -> ctypes.CDLL:
-    """The kernel of one filter and contact count, for `number` = `float` or `double`."""
-    compiler = _find_compiler()
-    # 256 bits: wider vectors push the covariance out of the first-level cache, and leave threads without a group.
-    lanes = int(os.environ.get("LB_LANES", 4 if number == "double" else 8))
-    flags = [*_CPU_FLAGS, *macros(name, feet, number), f"-DLB_LANES={lanes}"]
+def cpu_library(source: str, **macros: object) -> ctypes.CDLL:
+    """One source of cuda/, compiled with `name=value` defined as LB_NAME."""
+    compiler, flags = _find_compiler(), [*_CPU_FLAGS, *_defines(macros)]
     failure = None
     for extras in _CPU_EXTRAS:
         try:

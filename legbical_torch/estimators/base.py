@@ -26,3 +26,12 @@ class Estimator(torch.nn.Module, ABC):
     @abstractmethod
     def backend(self, feet: int, dtype: torch.dtype, device: torch.device) -> str:
         """The name of what does the work. The first call may compile it."""
+
+    @abstractmethod
+    def compile(self, data: Window) -> None:
+        """Build now whatever the first call on such data would."""
+
+    def fuses_rows(self, window: Window) -> bool:
+        """Whether the leg model and the loss should run compiled as well."""
+        like = window.dt
+        return like.device.type == "cpu" and self.backend(window.contact.shape[-1], like.dtype, like.device) == "fused"

@@ -1,16 +1,14 @@
 """A filter as an estimator: the measurement model in front of it, and its first state."""
 
-from collections.abc import Callable
-
 import torch
 
 from legbical_torch.estimators.base import Estimator
+from legbical_torch.estimators.legs import PositionModel
 from legbical_torch.estimators.window import Window, true_motion
-from legbical_torch.filters import Filter, Noise, State, Steps, Trajectory
+from legbical_torch.filters import Filter, State, Steps, Trajectory
+from legbical_torch.filters.rows import load_rows
 from legbical_torch.filters.state import initial_covariance
 from legbical_torch.parameters import Values
-
-MeasurementModel = Callable[[Window, Values], tuple[Steps, Noise]]
 
 
 def first_state(window: Window, steps: Steps, values: Values) -> State:
@@ -33,14 +31,14 @@ def first_state(window: Window, steps: Steps, values: Values) -> State:
 class FilterEstimator(Estimator):
     recursive = True
 
-    def __init__(self, filter: Filter, measure: MeasurementModel) -> None:
+    def __init__(self, filter: Filter, measure: PositionModel) -> None:
         super().__init__()
         self.filter, self.measure = filter, measure
 
     def forward(
         self, window: Window, values: Values, state: State | None = None, statistics: bool = False
     ) -> tuple[Trajectory, State]:
-        steps, noise = self.measure(window, values)
+        steps, noise = self.measure(window, values, self.fuses_rows(window))
         if state is None:
             state = first_state(window, steps, values)
             steps = steps._replace(dt=torch.nn.functional.pad(steps.dt[:, 1:], (1, 0)))
@@ -48,3 +46,7 @@ class FilterEstimator(Estimator):
 
     def backend(self, feet: int, dtype: torch.dtype, device: torch.device) -> str:
         return self.filter.backend_for(feet, dtype, device)
+
+    def compile(self, data: Window) -> None:
+        if self.fuses_rows(data):
+            load_rows(self.measure.instance(data), data.dt.dtype)

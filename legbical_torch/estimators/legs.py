@@ -3,27 +3,52 @@
 import torch
 from torch import Tensor
 
+from legbical_torch import lie
+from legbical_torch.errors import LegbicalError
 from legbical_torch.estimators.window import Window
 from legbical_torch.filters import Noise, Steps
+from legbical_torch.filters.rows import map_rows
 from legbical_torch.parameters import Values
 
 
 def foot_points(window: Window, foot_offset: Tensor) -> tuple[Tensor, Tensor]:
-    """r (..., F, 3) and J = D_q r (..., F, 3, D), in the IMU frame. Both are affine in the (F, 3) offset."""
+    """r (..., F, 3) and the columns (..., F, D, 3) of J = D_q r, in the IMU frame. Both are affine in the offset."""
     # r = fk(q) + R_L ρ,  J = J_v + J_ω × R_L ρ
-    lever = (window.foot_rotation * foot_offset[:, None]).sum(-1)
-    return window.foot_position + lever, window.linear + torch.linalg.cross(window.angular, lever[..., None], dim=-2)
+    lever = lie.apply(window.foot_rotation, foot_offset)
+    return window.foot_position + lever, window.linear + torch.linalg.cross(window.angular, lever[..., None, :])
 
 
-def position_model(window: Window, values: Values) -> tuple[Steps, Noise]:
-    """Foot positions only, as the invariant filter uses them."""
-    position, jacobian = foot_points(window, values["foot_offset"])
-    return Steps(window.dt, window.gyro, window.acc, window.contact, position), Noise(
-        gyro=values["gyro"],
-        accelerometer=values["accelerometer"],
-        gyro_bias=values["gyro_bias"],
-        accelerometer_bias=values["accelerometer_bias"],
-        contact=values["contact"],
+class PositionModel:
+    """Foot positions only, as the invariant filter uses them. cuda/legs.h holds the twin of `measure`."""
+
+    operation = "LegPositions"
+    parameters: tuple[str, ...] = ("foot_offset", "encoder", "kinematic")
+    process: tuple[str, ...] = ("gyro", "accelerometer", "gyro_bias", "accelerometer_bias", "contact")
+
+    def __call__(self, window: Window, values: Values, fused: bool = False) -> tuple[Steps, Noise]:
+        position, noise = self.measure_fused(window, values) if fused else self.measure(window, values)
+        steps = Steps(window.dt, window.gyro, window.acc, window.contact, position)
+        return steps, Noise(**{name: values[name] for name in self.process}, foot_position=noise)
+
+    def measure(self, window: Window, values: Values) -> tuple[Tensor, ...]:
+        position, columns = foot_points(window, values["foot_offset"])
         # R_kin = J Σ Jᵀ + R_add
-        foot_position=jacobian @ values["encoder"] @ jacobian.mT + values["kinematic"],
-    )
+        return position, columns.mT @ values["encoder"] @ columns + values["kinematic"]
+
+    def measure_fused(self, window: Window, values: Values) -> tuple[Tensor, ...]:
+        feet = window.contact.shape[-1]
+        rows = (window.foot_position, window.foot_rotation, window.linear, window.angular)
+        return map_rows(self.instance(window), self.flat(window, values), rows, ((feet, 3), (feet, 3, 3)))
+
+    def instance(self, window: Window) -> str:
+        feet, joints, _ = window.linear.shape[-3:]
+        return f"{self.operation}<{feet},{joints}>"
+
+    def flat(self, window: Window, values: Values) -> Tensor:
+        """The operation's `Parameters`."""
+        feet, joints, _ = window.linear.shape[-3:]
+        for name in self.parameters:
+            shape = (feet, 3) if name == "foot_offset" else (joints, joints) if "encoder" in name else (3, 3)
+            if values[name].shape != shape:
+                raise LegbicalError(f"{name} has shape {tuple(values[name].shape)}; this robot needs {shape}.")
+        return torch.cat([values[name].flatten() for name in self.parameters])

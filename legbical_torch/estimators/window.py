@@ -23,8 +23,8 @@ class Window(NamedTuple):
     contact: Tensor  # (F,) 0 or 1
     foot_position: Tensor  # (F, 3) m, the URDF's foot in the IMU frame
     foot_rotation: Tensor  # (F, 3, 3) foot frame to IMU frame
-    linear: Tensor  # (F, 3, D) Jacobian of `foot_position`
-    angular: Tensor  # (F, 3, D) the joints' axes in the IMU frame
+    linear: Tensor  # (F, D, 3) each joint's column of the Jacobian of `foot_position`
+    angular: Tensor  # (F, D, 3) the joints' axes in the IMU frame
     valid: Tensor  # 1 where the truth was seen
     true_rotation: Tensor  # (3, 3) IMU to world
     true_position: Tensor  # (3,) m, of the IMU if the marker were at the base's origin, from the segment's first row
@@ -36,7 +36,8 @@ class Window(NamedTuple):
     def of(cls, segments: Sequence[Segment], robot: Robot, dtype: torch.dtype = torch.float64) -> "Window":
         """The segments' rows, one after another."""
         parts = [_arrays(segment, robot) for segment in segments]
-        return cls(*(torch.from_numpy(np.concatenate([part.pop(f) for part in parts])).to(dtype) for f in cls._fields))
+        joined = (np.concatenate([part.pop(field) for part in parts]) for field in cls._fields)
+        return cls(*(torch.from_numpy(array).to(dtype).contiguous() for array in joined))
 
     def cut(self, rows: Tensor, live: Tensor) -> "Window":
         """The (streams, rows) window of those rows. Where `live` is false it is padding."""
@@ -53,6 +54,9 @@ class Motion(NamedTuple):
     rotation: Tensor
     velocity: Tensor
     position: Tensor
+
+    def body_velocity(self) -> Tensor:
+        return lie.apply(self.rotation.mT, self.velocity)
 
 
 def true_motion(window: Window, values: Values) -> Motion:
@@ -81,11 +85,13 @@ def _arrays(segment: Segment, robot: Robot) -> dict[str, Array]:
         "contact": segment.contact.astype(float),
         "foot_position": legs.position,
         "foot_rotation": legs.rotation,
-        "linear": legs.linear,
-        "angular": legs.angular,
+        "linear": legs.linear.mT,
+        "angular": legs.angular.mT,
         "valid": truth.valid.astype(float),
         "true_rotation": truth.rotation @ legs.imu_rotation,
-        "true_position": truth.position - truth.position[0] + np.einsum("tij,tj->ti", truth.rotation, legs.imu_position),
+        "true_position": truth.position
+        - truth.position[0]
+        + np.einsum("tij,tj->ti", truth.rotation, legs.imu_position),
         "true_velocity": truth.velocity
         + np.einsum("tij,tj->ti", rate, legs.imu_position)
         + np.einsum("tij,tj->ti", truth.rotation, imu_velocity),

@@ -37,17 +37,16 @@ def _fill(views: ctypes.Array, tensors: Sequence[Tensor | None]) -> None:
 
 
 class Kernel:
-    """One compiled filter."""
+    """One compiled library, with a forward and a backward entry."""
 
     def __init__(self, library: ctypes.CDLL) -> None:
         self._library = library
-        library.legbical_tape_size.argtypes = (ctypes.c_int64, ctypes.c_int64)
-        library.legbical_tape_size.restype = ctypes.c_int64
         for entry in (library.legbical_forward, library.legbical_backward):
             entry.argtypes = (ctypes.POINTER(_Call), ctypes.c_int, ctypes.c_void_p)
 
     def tape_size(self, streams: int, steps: int) -> int:
-        return self._library.legbical_tape_size(streams, steps)
+        self._library.legbical_tape_size.restype = ctypes.c_int64
+        return self._library.legbical_tape_size(ctypes.c_int64(streams), ctypes.c_int64(steps))
 
     def empty(self, like: Tensor, streams: int, steps: int, items: int) -> Tensor:
         """An output in the layout that this kernel writes fastest."""
@@ -58,11 +57,11 @@ class Kernel:
         shape: tuple[int, int],
         inputs: Sequence[Tensor],
         outputs: Sequence[Tensor | None],
-        tape: Tensor,
-        input_gradients: Sequence[Tensor] | None = None,
+        tape: Tensor | None = None,
+        input_gradients: Sequence[Tensor | None] | None = None,
     ) -> None:
         """The forward pass or, given `input_gradients` to fill, the backward pass from the gradients in `outputs`."""
-        call = _Call(*shape, tape=tape.data_ptr() if tape.numel() else None)
+        call = _Call(*shape, tape=tape.data_ptr() if tape is not None and tape.numel() else None)
         _fill(call.inputs, inputs)
         _fill(call.outputs, outputs)
         _fill(call.input_gradients, input_gradients or ())
@@ -74,4 +73,6 @@ class Kernel:
 def load_kernel(name: str, feet: int, dtype: torch.dtype, device: torch.device) -> Kernel:
     if device.type != "cpu":
         raise native.BuildError(f"The fused kernel does not run on {device.type} tensors.")
-    return Kernel(native.cpu_library(name, feet, NUMBERS[dtype]))
+    # 256 bits: wider vectors push the covariance out of the first-level cache, and leave threads without a group.
+    lanes = 32 // dtype.itemsize
+    return Kernel(native.cpu_library("cpu.cpp", filter=name, feet=feet, number=NUMBERS[dtype], lanes=lanes))

@@ -35,6 +35,7 @@ class ProjectedAdam(UpperMethod):
         if not memory:
             memory.update(step=0, mean=torch.zeros_like(self.point), square=torch.zeros_like(self.point))
         loss, gradient = self.evaluate(closure)
+        self.latest = torch.stack([loss.to(gradient), gradient.norm()])
         (beta1, beta2), step = options["betas"], memory["step"] + 1
         memory["step"] = step
 

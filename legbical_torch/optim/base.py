@@ -18,6 +18,7 @@ class UpperMethod(torch.optim.Optimizer, ABC):
     def __init__(self, parameters: Parameters, options: dict[str, Any]) -> None:
         super().__init__([parameters.coordinates], options)
         self.point = parameters.coordinates
+        self.latest = torch.zeros(2)  # the loss and the gradient's norm that the last step started from
 
     @property
     def stop_reason(self) -> str | None:

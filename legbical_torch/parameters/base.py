@@ -1,7 +1,7 @@
 """The one parameter set: a flat vector of coordinates that decodes to named covariances and geometry."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
@@ -27,8 +27,16 @@ class Parameters(torch.nn.Module, ABC):
     geometry_low: Tensor
     geometry_width: Tensor
 
-    def __init__(self, covariances: Sequence[Covariance], geometry: Sequence[Geometry]) -> None:
+    def __init__(
+        self,
+        covariances: Sequence[Covariance],
+        geometry: Sequence[Geometry],
+        constants: Mapping[str, Array] | None = None,
+    ) -> None:
+        """`constants` are passed through to the values as they are."""
         super().__init__()
+        self.constants = tuple(constants or {})
+        self.keep(**constants or {})
         self.covariances, self.geometry = tuple(covariances), tuple(geometry)
         self.size = max(block.size for block in covariances)
         index, count = np.full((len(covariances), self.size, self.size), -1), 0
@@ -68,6 +76,15 @@ class Parameters(torch.nn.Module, ABC):
     def padded(self, matrices: Sequence[Array]) -> Array:
         return np.stack([np.pad(matrix, (0, self.size - len(matrix))) for matrix in matrices])
 
+    @torch.no_grad()
+    def move_geometry(self, values: Values) -> None:
+        """Set the learned geometry named in `values`, as far as its bounds allow."""
+        wanted = torch.cat([(self() | values)[part.name].flatten().to(self.geometry_low) for part in self.geometry])
+        free = self.geometry_width > 0
+        self.coordinates[self.geometry_index[free]] = ((wanted - self.geometry_low) / self.geometry_width)[free].clamp(
+            0, 1
+        )
+
     def forward(self, coordinates: Tensor | None = None) -> Values:
         coordinates = self.coordinates if coordinates is None else coordinates
         matrices = (self.decode(coordinates[self.index]) + self.fixed).unbind()
@@ -81,4 +98,4 @@ class Parameters(torch.nn.Module, ABC):
         flat = self.geometry_low + self.geometry_width * coordinates[self.geometry_index]
         for part, numbers in zip(self.geometry, flat.split([p.start.size for p in self.geometry]), strict=True):
             values[part.name] = numbers.view(part.start.shape)
-        return values
+        return values | {name: self.get_buffer(name) for name in self.constants}

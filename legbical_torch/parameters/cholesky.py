@@ -5,10 +5,9 @@
 log d is affine in η, because covariances span ten decades. C is strictly lower triangular and has no unit.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from legbical_torch.conventions import Array
@@ -26,8 +25,13 @@ class CholeskyParameters(Parameters):
     identity: Tensor
     learned: Tensor  # the rows of all learned blocks, as indices into (K n)
 
-    def __init__(self, covariances: Sequence[Covariance], geometry: Sequence[Geometry]) -> None:
-        super().__init__(covariances, geometry)
+    def __init__(
+        self,
+        covariances: Sequence[Covariance],
+        geometry: Sequence[Geometry],
+        constants: Mapping[str, Array] | None = None,
+    ) -> None:
+        super().__init__(covariances, geometry, constants)
         low, high = self._log_range()
         self.keep(
             log_low=low,

@@ -1,0 +1,1 @@
+"""Losses, the cutting of logs into streams, and the Lightning loop."""

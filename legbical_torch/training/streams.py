@@ -31,11 +31,15 @@ class Round(NamedTuple):
     def burn_in(self) -> Rows:
         """From `first` to just before `start`, padded in front so that no contact is broken at its end."""
         rows = self.start[:, None] + np.arange(-(self.start - self.first).max(), 0)
-        return Rows(torch.from_numpy(np.maximum(rows, self.first[:, None])), torch.from_numpy(rows > self.first[:, None]))
+        return Rows(
+            torch.from_numpy(np.maximum(rows, self.first[:, None])), torch.from_numpy(rows > self.first[:, None])
+        )
 
     def rows(self, chunk: int) -> Rows:
         rows = self.start[:, None] + chunk * self.chunk + np.arange(self.chunk)
-        return Rows(torch.from_numpy(np.minimum(rows, self.stop[:, None] - 1)), torch.from_numpy(rows < self.stop[:, None]))
+        return Rows(
+            torch.from_numpy(np.minimum(rows, self.stop[:, None] - 1)), torch.from_numpy(rows < self.stop[:, None])
+        )
 
     def share(self, rank: int, ranks: int) -> "Round":
         """The streams of one process among several."""

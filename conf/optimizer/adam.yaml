@@ -1,0 +1,8 @@
+# Projected Adam on the scaled Cholesky coordinates, which all lie between 0 and 1.
+name: adam
+# About how many updates to make, unless trainer.epochs is set. At least one epoch runs.
+updates: 300
+lr: 0.03
+# The rate falls along a cosine to this share of `lr`.
+final_lr: 0.02
+betas: [0.9, 0.99]

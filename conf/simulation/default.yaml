@@ -1,0 +1,16 @@
+# exact: motion that obeys the estimators' assumptions, for any bundled robot.
+# mujoco: a torque-controlled trot with impacts and slip, for quadrupeds. Needs the `sim` extra.
+maker: exact
+seconds: 90.0
+rate: 200.0  # Hz
+# Foot and marker offsets are drawn up to this size in each coordinate, in m.
+offset: 0.03
+# Multiplies every planted noise deviation.
+noise_scale: 1.0
+# Whether the planted covariances have correlations.
+correlated: true
+# How late the truth is, in s.
+truth_delay_s: 0.0
+# mujoco only. The feet's radius in m (null: the URDF's, which rolls), and the ground's friction.
+foot_radius: null
+friction: 0.5

@@ -1,0 +1,19 @@
+# Passes over the training range. null: as many as make optimizer.updates updates.
+epochs: null
+# Streams replayed side by side. One log is cut into as many as it takes.
+batch: 8
+# Gradients flow back through one chunk. Its greatest length in seconds, or in samples if `chunk` is set.
+chunk_s: 1.0
+chunk: null
+# A stream starts from the truth this long before its first scored sample.
+burn_in_s: 1.0
+# The longest stream.
+stream_s: 30.0
+# How often to validate, log the values and write a checkpoint, in all.
+validations: 20
+# float64 or float32.
+dtype: float64
+# Lightning's: cpu or cuda, and how many processes share each batch.
+accelerator: cpu
+devices: 1
+progress_bar: true

@@ -1,0 +1,98 @@
+// One row of the leg model, and its adjoint. estimators/legs.py is the definition.
+#pragma once
+#include "matrix.h"
+
+namespace legbical {
+
+// r = fk(q) + R_L ρ,  J = J_v + J_ω × R_L ρ, for a chain of `Joints` joints.
+template <int Joints>
+struct Leg {
+  Vec3<Number> lever, jacobian[Joints];
+
+  LB_INLINE Leg(const Mat3<Number>& rotation, const Vec3<Number>& offset, const Vec3<Number>* linear,
+                const Vec3<Number>* axes)
+      : lever(rotation * offset) {
+    for (int i = 0; i < Joints; ++i) jacobian[i] = linear[i] + cross(axes[i], lever);
+  }
+};
+
+// spread = J Σ, column by column.
+template <int Joints>
+LB_INLINE void spread(const Vec3<Number>* j, const Number (&sigma)[Joints][Joints], Vec3<Number>* out) {
+  for (int i = 0; i < Joints; ++i) {
+    out[i] = {};
+    for (int k = 0; k < Joints; ++k) out[i] += sigma[k][i] * j[k];
+  }
+}
+
+// A Bᵀ, for matrices given by their columns.
+template <int Joints>
+LB_INLINE Mat3<Number> gram(const Vec3<Number>* a, const Vec3<Number>* b) {
+  Mat3<Number> sum{};
+  for (int i = 0; i < Joints; ++i) sum += outer(a[i], b[i]);
+  return sum;
+}
+
+// The adjoint of A Σ Bᵀ, given A Σ and B Σ. Σ is symmetric, and so is the part of its gradient that counts.
+template <int Joints>
+LB_INLINE void sandwich_adjoint(const Mat3<Number>& bar, const Vec3<Number>* a, const Vec3<Number>* a_spread,
+                                const Vec3<Number>* b, const Vec3<Number>* b_spread, Vec3<Number>* a_bar,
+                                Vec3<Number>* b_bar, Number (&sigma_bar)[Joints][Joints]) {
+  for (int i = 0; i < Joints; ++i) {
+    a_bar[i] += bar * b_spread[i];
+    b_bar[i] += transpose(bar) * a_spread[i];
+    const Vec3<Number> pulled = transpose(bar) * a[i];
+    for (int k = 0; k < Joints; ++k) sigma_bar[i][k] += dot(pulled, b[k]);
+  }
+}
+
+// Foot positions and their noise, R_kin = J Σ Jᵀ + R_add.
+template <int Feet, int Joints>
+struct LegPositions {
+  struct Parameters {
+    Vec3<Number> offset[Feet];
+    Number encoder[Joints][Joints];
+    Mat3<Number> kinematic;
+  };
+  enum { kPosition, kRotation, kLinear, kAngular };
+  enum { kOutPosition, kOutNoise };
+
+  template <class Row>
+  LB_INLINE static Leg<Joints> leg(const Row& row, const Parameters& given, int f) {
+    return {row.template in<Mat3<Number>>(kRotation)[f], given.offset[f], row.vectors(kLinear) + f * Joints,
+            row.vectors(kAngular) + f * Joints};
+  }
+
+  template <class Row>
+  LB_INLINE static void forward(const Row& row, const Parameters& given) {
+    for (int f = 0; f < Feet; ++f) {
+      const Leg<Joints> own = leg(row, given, f);
+      Vec3<Number> spreads[Joints];
+      spread(own.jacobian, given.encoder, spreads);
+      row.template out<Vec3<Number>>(kOutPosition)[f] = row.vectors(kPosition)[f] + own.lever;
+      row.template out<Mat3<Number>>(kOutNoise)[f] = gram<Joints>(spreads, own.jacobian) + given.kinematic;
+    }
+  }
+
+  template <class Row>
+  LB_INLINE static void adjoint(const Row& row, const Parameters& given, Parameters& bar) {
+    for (int f = 0; f < Feet; ++f) {
+      const Leg<Joints> own = leg(row, given, f);
+      const Mat3<Number> noise_bar = row.template out<Mat3<Number>>(kOutNoise)[f];
+      Vec3<Number> spreads[Joints], jacobian_bar[Joints] = {};
+      spread(own.jacobian, given.encoder, spreads);
+      sandwich_adjoint(noise_bar, own.jacobian, spreads, own.jacobian, spreads, jacobian_bar, jacobian_bar, bar.encoder);
+      bar.kinematic += noise_bar;
+      bar.offset[f] += offset_adjoint(row, f, row.template out<Vec3<Number>>(kOutPosition)[f], jacobian_bar);
+    }
+  }
+
+  template <class Row>
+  LB_INLINE static Vec3<Number> offset_adjoint(const Row& row, int f, Vec3<Number> lever_bar,
+                                               const Vec3<Number>* jacobian_bar) {
+    for (int i = 0; i < Joints; ++i) lever_bar += cross(jacobian_bar[i], row.vectors(kAngular)[f * Joints + i]);
+    return transpose(row.template in<Mat3<Number>>(kRotation)[f]) * lever_bar;
+  }
+};
+
+}  // namespace legbical

@@ -1,0 +1,3 @@
+from legbical_torch.cli import main
+
+main()

@@ -1,0 +1,61 @@
+"""The `legbical` command. Nothing heavy is imported until a subcommand needs it."""
+
+import sys
+from importlib import import_module, metadata
+from typing import Any
+
+from legbical_torch.errors import LegbicalError, choices
+
+# Each has a module in commands/, and here its config in conf/ and what it does.
+COMMANDS = {
+    "train": ("config", "learn the noise and the kinematics from a log"),
+    "simulate": ("simulate", "write a simulated log with planted values"),
+}
+
+
+def usage() -> str:
+    lines = [f"  {name:9} {summary}" for name, (_, summary) in COMMANDS.items()]
+    return "\n".join(
+        [
+            "usage: legbical COMMAND [KEY=VALUE ...]\n",
+            *lines,
+            "\n`legbical COMMAND --help` lists a command's options. For example: legbical train robot=b1",
+        ]
+    )
+
+
+def main() -> None:
+    command = sys.argv[1] if len(sys.argv) > 1 else "--help"
+    if command in ("-h", "--help"):
+        print(usage())
+    elif command == "--version":
+        print(metadata.version("legbical-torch"))
+    elif command in COMMANDS:
+        del sys.argv[1]
+        launch(command)
+    else:
+        sys.exit(f"Error: Unknown command {command!r}. {choices(command, COMMANDS)}")
+
+
+def launch(command: str) -> None:
+    """Run one command on the Hydra overrides in `sys.argv`."""
+    import hydra
+
+    from legbical_torch.files import bundled
+    from legbical_torch.run.config import register_resolvers
+
+    def task(config: Any) -> Any:
+        register_resolvers()
+        try:
+            return import_module(f"legbical_torch.commands.{command}").run(config)
+        except LegbicalError as error:
+            sys.exit(f"Error: {error}")
+
+    register_resolvers()
+    # Hydra takes a task from any other module to mean that its configs are an importable package.
+    task.__module__ = "__main__"
+    try:
+        hydra.main(str(bundled("conf")), COMMANDS[command][0], version_base="1.3")(task)()
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        sys.exit(130)

@@ -1,0 +1,51 @@
+"""The row-by-row operations of cuda/rows.cpp, for CPU tensors, behind autograd."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from legbical_torch import native
+from legbical_torch.filters.kernel import NUMBERS, Kernel
+
+
+@functools.cache
+def load_rows(operation: str, dtype: torch.dtype) -> Kernel:
+    return Kernel(native.cpu_library("rows.cpp", operation=operation, number=NUMBERS[dtype]))
+
+
+def _packed(tensor: Tensor) -> Tensor:
+    flat = tensor.reshape(*tensor.shape[:2], -1)
+    return flat if flat.shape[2] == 1 or flat.stride(2) == 1 else flat.contiguous()
+
+
+class _Rows(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, operation: str, shapes: Sequence[tuple[int, ...]], *inputs: Tensor) -> tuple[Tensor, ...]:
+        like = inputs[1]
+        ctx.kernel, ctx.shape = load_rows(operation, like.dtype), (like.shape[0], like.shape[1])
+        outputs = tuple(like.new_empty(*ctx.shape, *shape) for shape in shapes)
+        ctx.kernel.run(ctx.shape, [_packed(x) for x in inputs], [_packed(y) for y in outputs])
+        ctx.save_for_backward(*inputs)
+        return outputs
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        inputs = ctx.saved_tensors
+        needed = zip(inputs, ctx.needs_input_grad[2:], strict=True)
+        found = [x.new_empty(ctx.shape[0], *x.shape[1:]) if need else None for x, need in needed]
+        packed = [None if gradient is None else _packed(gradient) for gradient in found]
+        ctx.kernel.run(ctx.shape, [_packed(x) for x in inputs], [_packed(g) for g in gradients], None, packed)
+        return None, None, *found
+
+
+def map_rows(
+    operation: str, parameters: Tensor, rows: Sequence[Tensor], shapes: Sequence[tuple[int, ...]]
+) -> tuple[Tensor, ...]:
+    """The operation's (B, T, *shape) outputs from (B, T, ...) `rows`, and its flat `Parameters`: (K,) or (B, K)."""
+    if any(part.dtype != parameters.dtype or part.shape[:2] != rows[0].shape[:2] for part in rows):
+        raise ValueError(f"{operation} needs {parameters.dtype} rows of one length; got {[p.shape for p in rows]}.")
+    return _Rows.apply(operation, shapes, parameters.expand(len(rows[0]), -1)[:, None], *rows)

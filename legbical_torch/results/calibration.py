@@ -1,0 +1,129 @@
+"""The values that a run learned, and `calibration.yaml`."""
+
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from legbical_torch.conventions import Array
+from legbical_torch.errors import LegbicalError
+from legbical_torch.files import read_yaml, write_text
+
+FORMAT = 1
+UNITS = {
+    "noise.gyro": "rad^2/s, continuous density, IMU frame",
+    "noise.accelerometer": "m^2/s^3, continuous density, IMU frame",
+    "noise.gyro_bias": "rad^2/s^3, continuous density, IMU frame",
+    "noise.accelerometer_bias": "m^2/s^5, continuous density, IMU frame",
+    "noise.contact": "m^2/s, continuous density, IMU frame",
+    "noise.encoder": "rad^2, variance of one sample, a leg's joints from the IMU outwards",
+    "noise.kinematic": "m^2, variance of one sample, IMU frame",
+    "geometry.foot_offset": "m, terminal-link frame",
+    "geometry.marker_offset": "m, base frame",
+    "timing.truth_delay_s": "s, positive when the truth is late; of the first log",
+    "initial_std": "deviations of the first state, in rad, m/s, m, rad/s, m/s^2 and m",
+    "logs": "what was found in each log; contact thresholds are [off, on] in its unit of force",
+}
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Learned values. `UNITS` gives the unit and the frame of each."""
+
+    robot: dict[str, Any]  # name, urdf, feet and imu_frame
+    estimator: str
+    noise: dict[str, Array]  # covariances by block
+    geometry: dict[str, Array]  # `foot_offset` is (F, 3), in the order of the robot's feet
+    initial_std: dict[str, float]
+    timing: dict[str, float]
+    logs: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def as_dict(self) -> dict[str, Any]:
+        geometry: dict[str, Any] = {name: value.tolist() for name, value in self.geometry.items()}
+        geometry["foot_offset"] = dict(zip(self.robot["feet"], geometry["foot_offset"], strict=True))
+        noise = {name: matrix.tolist() for name, matrix in self.noise.items()}
+        return {"format": FORMAT} | vars(self) | {"noise": noise, "geometry": geometry}
+
+    def save(self, path: str | Path) -> None:
+        write_text(Path(path), "".join(_lines(self.as_dict())))
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Calibration":
+        """From a `calibration.yaml`, or from the run folder that holds one."""
+        path = Path(path) / "calibration.yaml" if Path(path).is_dir() else Path(path)
+        stored = read_yaml(path)
+        if not isinstance(stored, dict) or "format" not in stored:
+            raise LegbicalError(f"{path} is not a calibration: it has no `format` key.")
+        if stored["format"] != FORMAT:
+            raise LegbicalError(
+                f"{path} has format {stored['format']!r}, and this release reads {FORMAT}. Upgrade legbical-torch."
+            )
+        try:
+            return cls._parse(stored)
+        except KeyError as error:
+            raise LegbicalError(f"{path} lacks the key {error}.") from error
+        except (AttributeError, TypeError, ValueError) as error:
+            raise LegbicalError(f"{path} is malformed: {error}.") from error
+
+    @classmethod
+    def _parse(cls, stored: dict[str, Any]) -> "Calibration":
+        robot, offsets = stored["robot"], stored["geometry"]["foot_offset"]
+        feet = [_array(f"geometry.foot_offset.{foot}", offsets[foot], (3,)) for foot in robot["feet"]]
+        geometry = {"marker_offset": stored["geometry"]["marker_offset"]} | stored["geometry"]
+        del geometry["foot_offset"]
+        return cls(
+            robot={key: robot[key] for key in ("name", "urdf", "feet", "imu_frame")},
+            estimator=stored["estimator"],
+            noise={name: _covariance(f"noise.{name}", rows) for name, rows in stored["noise"].items()},
+            geometry={"foot_offset": np.array(feet)}
+            | {k: _array(f"geometry.{k}", v, (3,)) for k, v in geometry.items()},
+            initial_std={k: float(_array(f"initial_std.{k}", v, ())) for k, v in stored["initial_std"].items()},
+            timing={k: float(_array(f"timing.{k}", v, ())) for k, v in stored["timing"].items()},
+            logs=stored["logs"],
+        )
+
+
+def _array(key: str, value: Any, shape: tuple[int, ...]) -> Array:
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if array.shape != shape or not np.isfinite(array).all():
+        raise ValueError(f"{key} is {value!r}, expected {' x '.join(map(str, shape)) or 'one'} finite number(s)")
+    return array
+
+
+def _covariance(key: str, rows: Any) -> Array:
+    size = len(rows) if isinstance(rows, list) and "encoder" in key else 3
+    matrix = _array(key, rows, (size, size))
+    if np.abs(matrix - matrix.T).max() > 1e-6 * np.abs(matrix).max() or np.linalg.eigvalsh(matrix)[0] <= 0:
+        raise ValueError(f"{key} is not symmetric and positive definite")
+    return matrix
+
+
+def _flow(value: Any) -> str:
+    """One line of YAML."""
+    if isinstance(value, str):
+        plain = value.isascii() and value.isidentifier() and yaml.safe_load(value) == value
+        return value if plain else json.dumps(value, ensure_ascii=False)
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_flow, value))}]"
+    return yaml.safe_dump(value, default_flow_style=True).splitlines()[0]
+
+
+def _lines(mapping: dict[str, Any], parent: str = "", indent: str = "") -> list[str]:
+    """YAML with each unit in a comment beside its key, which PyYAML cannot write."""
+    lines = []
+    for key, value in mapping.items():
+        head, unit = f"{indent}{_flow(key)}:", UNITS.get(parent + key)
+        comment = f"  # {unit}\n" if unit else "\n"
+        if isinstance(value, dict) and value:
+            lines += [head + comment, *_lines(value, f"{parent}{key}.", indent + "  ")]
+        elif isinstance(value, list) and value and isinstance(value[0], list):
+            lines += [head + comment, *(f"{indent}  - {_flow(row)}\n" for row in value)]
+        else:
+            lines.append(f"{head} {_flow(value)}{comment}")
+    return lines

@@ -1,0 +1,64 @@
+"""How far an estimate is from the truth, and whether its covariance says so."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from legbical_torch import lie
+from legbical_torch.conventions import Array
+from legbical_torch.results.replay import Replay, Track
+
+Metrics = dict[str, float | None]
+LABELS = {
+    "velocity_rmse_mps": "Velocity error, m/s",
+    "orientation_rmse_rad": "Orientation error, rad",
+    "relative_position_rmse_m_per_1s": "Position error over 1 s, m",
+    "height_drift_m": "Height drift, m",
+    "velocity_nees_per_dof": "Velocity NEES (1 is honest)",
+    "nis_per_dof": "NIS (1 is honest)",
+}
+
+
+def measure(replays: Sequence[Replay]) -> Metrics:
+    """Pooled over the replays. A value is None where the range is too short for it, or the estimate diverged."""
+    with np.errstate(all="ignore"):
+        velocity, turn, moved, drift, nees = map(np.concatenate, zip(*map(_errors, replays), strict=True))
+        values = (
+            *(np.sqrt(_mean(np.square(error).sum(1))) for error in (velocity, turn, moved, drift)),
+            _mean(nees) / 3,
+            np.float64(sum(replay.nis for replay in replays)) / sum(replay.dof for replay in replays),
+        )
+    return {name: float(value) if np.isfinite(value) else None for name, value in zip(LABELS, values, strict=True)}
+
+
+def _mean(values: Array) -> float:
+    return float(values.mean()) if len(values) else np.nan
+
+
+def _errors(replay: Replay) -> tuple[Array, ...]:
+    estimate, truth, seen = replay.estimate, replay.truth, np.flatnonzero(replay.valid)
+    velocity = (estimate.body_velocity() - truth.body_velocity())[seen]
+    turn = lie.log(torch.from_numpy(truth.rotation[seen].mT @ estimate.rotation[seen])).numpy()
+    weighted = torch.linalg.solve_ex(
+        torch.from_numpy(replay.velocity_covariance[seen]), torch.from_numpy(velocity[..., None])
+    )
+
+    later = np.searchsorted(replay.t, replay.t[seen] + 1 - 1e-6).clip(max=len(replay.t) - 1)
+    paired = replay.valid[later] & (np.abs(replay.t[later] - replay.t[seen] - 1) < 0.05)
+    start, end = seen[paired], later[paired]
+
+    def moved(track: Track) -> Array:
+        return np.einsum("tji,tj->ti", track.rotation[start], track.position[end] - track.position[start])
+
+    height = estimate.position[:, 2] - truth.position[:, 2]
+    drift = np.array([[height[seen[-1]] - height[seen[0]]]])
+    return velocity, turn, moved(estimate) - moved(truth), drift, (velocity * weighted.result[..., 0].numpy()).sum(1)
+
+
+def table(columns: dict[str, Metrics]) -> str:
+    """Metrics side by side, as text."""
+    rows = [("", *columns)]
+    for key, label in LABELS.items():
+        rows.append((label, *("-" if column[key] is None else f"{column[key]:.4g}" for column in columns.values())))
+    return "\n".join(f"  {label:28}" + "".join(f"{cell:>11}" for cell in cells) for label, *cells in rows)

@@ -1,0 +1,76 @@
+"""An estimator run through one whole segment, beside the truth."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.spatial.transform import Rotation
+
+from legbical_torch.conventions import Array, Mask
+from legbical_torch.estimators import Estimator, Window, true_motion
+from legbical_torch.logs import Segment
+from legbical_torch.parameters import Values
+from legbical_torch.robot import Robot
+
+_CHUNK = 4096
+
+
+@dataclass(frozen=True)
+class Track:
+    """The IMU frame in the world."""
+
+    rotation: Array  # (T, 3, 3)
+    velocity: Array  # (T, 3) m/s
+    position: Array  # (T, 3) m
+
+    def body_velocity(self) -> Array:
+        return np.einsum("tji,tj->ti", self.rotation, self.velocity)
+
+
+@dataclass(frozen=True)
+class Replay:
+    name: str  # of the log
+    t: Array  # (T,) s
+    valid: Mask  # (T,) where there is truth
+    estimate: Track
+    truth: Track
+    velocity_covariance: Array  # (T, 3, 3) m²/s², IMU frame
+    nis: float  # summed over the segment
+    dof: float
+
+    def table(self) -> Array:
+        """The rows of `trajectory.csv`."""
+        finite = np.isfinite(self.estimate.rotation).all(axis=(1, 2)) & (np.abs(self.estimate.rotation) < 2).all(
+            axis=(1, 2)
+        )
+        xyzw = np.full((len(self.t), 4), np.nan)
+        xyzw[finite] = Rotation.from_matrix(self.estimate.rotation[finite]).as_quat()
+        return np.column_stack([self.t, self.estimate.position, xyzw, self.estimate.velocity])
+
+
+@torch.no_grad()
+def replay(estimator: Estimator, values: Values, segment: Segment, robot: Robot) -> Replay:
+    """The truth sets the first state and nothing else. Always float64, on the CPU."""
+    values = {name: value.to("cpu", torch.float64) for name, value in values.items()}
+    whole = Window(*(part[None] for part in Window.of([segment], robot)))
+    length = _CHUNK if estimator.recursive else len(segment.t)
+    state, parts = None, []
+    for rows in zip(*(part.split(length, 1) for part in whole), strict=True):
+        estimate, state = estimator(Window(*rows), values, state, statistics=True)
+        parts.append(estimate)
+
+    def joined(name: str) -> Array:
+        return torch.cat([getattr(part, name)[0] for part in parts]).numpy()
+
+    rotation, velocity, position = (part[0].numpy() for part in true_motion(whole, values))
+    position = position + segment.reference.position[0]
+    return Replay(
+        name=segment.name,
+        t=segment.t,
+        valid=segment.reference.valid,
+        estimate=Track(joined("rotation"), joined("velocity"), joined("position") + position[0]),
+        truth=Track(rotation, velocity, position),
+        velocity_covariance=joined("velocity_covariance"),
+        nis=float(joined("nis").sum()),
+        dof=float(joined("dof").sum()),
+    )

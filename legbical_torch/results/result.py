@@ -1,0 +1,44 @@
+"""Everything that a run found, and the files of its folder."""
+
+import json
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from legbical_torch.files import atomic, write_text
+from legbical_torch.results.calibration import Calibration
+from legbical_torch.results.replay import Replay
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Result:
+    calibration: Calibration
+    metrics: dict[str, Any]  # as in metrics.json
+    before: list[Replay]  # of the test range, with the starting values
+    after: list[Replay]
+    notes: list[str]
+
+    def save(self, folder: str | Path) -> None:
+        """`metrics.json` comes last, so a folder that has it is complete."""
+        folder = Path(folder)
+        self.calibration.save(folder / "calibration.yaml")
+        write_trajectories(self.after, folder)
+        write_metrics(self.metrics | {"notes": self.notes}, folder)
+
+
+def write_metrics(metrics: dict[str, Any], folder: Path) -> None:
+    write_text(folder / "metrics.json", json.dumps({"format": FORMAT} | metrics, indent=2, allow_nan=False) + "\n")
+
+
+def write_trajectories(replays: list[Replay], folder: Path) -> None:
+    """`trajectory.csv` for the first log, and `trajectory_N_NAME.csv` for each other."""
+    for number, name in enumerate(dict.fromkeys(replay.name for replay in replays), start=1):
+        rows = np.concatenate([replay.table() for replay in replays if replay.name == name])
+        suffix = "" if number == 1 else f"_{number}_" + re.sub(r"[^\w-]", "_", name)[:80]
+        with atomic(folder / f"trajectory{suffix}.csv") as scratch:
+            np.savetxt(scratch, rows, "%.12g", ",", header="t,px,py,pz,qx,qy,qz,qw,vx,vy,vz", comments="")

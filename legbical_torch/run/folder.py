@@ -1,0 +1,56 @@
+"""The run folder, which is never overwritten unasked."""
+
+import shutil
+from pathlib import Path
+from typing import Any
+
+import yaml
+from omegaconf import DictConfig, OmegaConf
+
+from legbical_torch.errors import LegbicalError
+from legbical_torch.files import read_yaml, write_text
+
+_WRITTEN = (
+    "metrics.json",
+    "calibration.yaml",
+    "trajectory.csv",
+    "trajectory_[0-9]*_*.csv",
+    "checkpoints",
+    "tensorboard",
+    "config.yaml",
+)
+_FREE_ON_RESUME = {"out", "resume", "overwrite", "trainer.progress_bar"}
+
+
+def _written(folder: Path) -> list[Path]:
+    return [path for pattern in _WRITTEN for path in folder.glob(pattern)]
+
+
+def _flat(config: Any, prefix: str = "") -> dict[str, Any]:
+    if not isinstance(config, dict):
+        return {prefix[:-1]: config}
+    return {key: leaf for name, value in config.items() for key, leaf in _flat(value, f"{prefix}{name}.").items()}
+
+
+def check_folder(folder: Path, config: DictConfig) -> None:
+    """Refuse early, and change nothing."""
+    if folder.exists() and not folder.is_dir():
+        raise LegbicalError(f"out={folder} is a file; expected a folder.")
+    if config.overwrite or not _written(folder):
+        return
+    if not config.resume:
+        raise LegbicalError(
+            f"{folder} already holds a run. Choose another out=DIR, add resume=true to carry on, "
+            "or add overwrite=true to replace it."
+        )
+    then, now = _flat(read_yaml(folder / "config.yaml")), _flat(OmegaConf.to_container(config, resolve=True))
+    for key in sorted(then.keys() - _FREE_ON_RESUME):
+        if then[key] != now.get(key):
+            raise LegbicalError(f"Cannot resume {folder}: {key} was {then[key]}, and is now {now.get(key)}.")
+
+
+def open_folder(folder: Path, config: DictConfig) -> None:
+    """Clear a replaced run's own files, and no others, then record the config."""
+    for path in _written(folder) if config.overwrite else []:
+        shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink()
+    write_text(folder / "config.yaml", yaml.safe_dump(OmegaConf.to_container(config, resolve=True), sort_keys=False))

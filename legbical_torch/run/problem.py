@@ -1,0 +1,49 @@
+"""From aligned logs and settings to the problem that training solves."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from legbical_torch.estimators import Estimator, Window
+from legbical_torch.logs import Prepared, Segment
+from legbical_torch.parameters import Parameters
+from legbical_torch.robot import Robot
+from legbical_torch.run.settings import Settings, TrainerSettings
+from legbical_torch.training.loss import TrajectoryLoss
+from legbical_torch.training.objective import Objective
+from legbical_torch.training.problem import Problem
+from legbical_torch.training.stillness import Stillness
+from legbical_torch.training.streams import Streams
+
+
+def make_problem(
+    settings: Settings, logs: Sequence[Prepared], robot: Robot, estimator: Estimator, parameters: Parameters
+) -> Problem:
+    weights, trainer = settings.loss, settings.trainer
+    loss = TrajectoryLoss(weights.position, weights.rotation, weights.velocity, weights.tilt)
+    train, val = ([segment for log in logs for segment in getattr(log, part)] for part in ("train", "val"))
+    data = Window.of(train, robot, getattr(torch, trainer.dtype))
+    geometry = {part.name: part for part in parameters.geometry}
+    stillness = None
+    if weights.stillness:
+        stillness = Stillness.fit(data, geometry["foot_offset"], geometry["marker_offset"]).to(data.dt)
+    return Problem(
+        parameters,
+        Objective(estimator, loss, data),
+        _streams(train, trainer, fill=True),
+        Objective(estimator, loss, Window.of(val, robot, data.dt.dtype)),
+        _streams(val, trainer, fill=False),
+        stillness,
+        weights.stillness,
+    )
+
+
+def _streams(segments: Sequence[Segment], trainer: TrainerSettings, fill: bool) -> Streams:
+    """Training fills its batch. Validation is cut only as far as its length requires, to resemble deployment."""
+    period = float(np.median(np.concatenate([np.diff(segment.t) for segment in segments])))
+    chunk = trainer.chunk or max(round(trainer.chunk_s / period), 1)
+    burn_in, longest = round(trainer.burn_in_s / period), max(round(trainer.stream_s / period), chunk)
+    valid = [segment.reference.valid for segment in segments]
+    batch = trainer.batch if fill else min(trainer.batch, sum(-(-len(rows) // longest) for rows in valid))
+    return Streams(valid, batch, chunk, burn_in, longest)

@@ -1,0 +1,156 @@
+"""The types and limits of the options. conf/ holds their defaults and explains them."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from legbical_torch.errors import LegbicalError, choices
+
+
+def require(owner: object, key: str, *, positive: str = "", not_negative: str = "", **among: tuple[str, ...]) -> None:
+    """Check the fields of `owner` that are named; `positive` and `not_negative` list them with spaces between."""
+    for names, wanted in ((positive, "a positive number"), (not_negative, "0 or a positive number")):
+        for name in names.split():
+            value = getattr(owner, name)
+            if value is not None and not (math.isfinite(value) and (value > 0 if names is positive else value >= 0)):
+                raise LegbicalError(f"{key}{name} is {value}; expected {wanted}.")
+    for name, known in among.items():
+        if (value := getattr(owner, name)) not in known:
+            raise LegbicalError(f"Unknown {key}{name} {value!r}. {choices(value, known)}")
+
+
+@dataclass
+class RobotSettings:
+    name: str
+    urdf: str
+    feet: list[str]
+    imu_frame: str
+
+
+@dataclass
+class DataSettings:
+    path: str | None
+    train: Any
+    val: Any
+    test: Any
+    truth_delay_s: float | None
+
+
+@dataclass
+class NoiseSettings:
+    std: Any
+    range: list[float]
+    structure: str
+    learn: bool
+
+
+@dataclass
+class GeometrySettings:
+    start: Any
+    bound: float
+    learn: bool
+    axes: str
+
+
+@dataclass
+class LossSettings:
+    name: str
+    position: float
+    rotation: float
+    velocity: float
+    tilt: float
+    stillness: float
+
+    def __post_init__(self) -> None:
+        require(self, "loss.", not_negative="position rotation velocity tilt stillness")
+
+
+@dataclass
+class TrainerSettings:
+    epochs: int | None
+    batch: int
+    chunk_s: float
+    chunk: int | None
+    burn_in_s: float
+    stream_s: float
+    validations: int
+    dtype: str
+    accelerator: str
+    devices: int
+    progress_bar: bool
+
+    def __post_init__(self) -> None:
+        positive = "epochs batch chunk_s chunk stream_s validations devices"
+        among = {"dtype": ("float64", "float32"), "accelerator": ("cpu", "cuda")}
+        require(self, "trainer.", positive=positive, not_negative="burn_in_s", **among)
+        if self.batch < self.devices:
+            raise LegbicalError(f"trainer.batch is {self.batch}; expected a stream for each of {self.devices} devices.")
+
+
+@dataclass
+class AdamSettings:
+    name: str
+    updates: int
+    lr: float
+    final_lr: float
+    betas: list[float]
+
+    def __post_init__(self) -> None:
+        require(self, "optimizer.", positive="updates lr", not_negative="final_lr")
+        if len(self.betas) != 2 or not all(0 <= beta < 1 for beta in self.betas):
+            raise LegbicalError(f"optimizer.betas is {self.betas}; expected two numbers from 0 to below 1.")
+
+
+@dataclass
+class FilterSettings:
+    name: str
+    initial_std: dict[str, float]
+
+
+@dataclass
+class Settings:
+    robot: RobotSettings
+    data: DataSettings
+    noise: dict[str, NoiseSettings]
+    geometry: dict[str, GeometrySettings]
+    loss: LossSettings
+    trainer: TrainerSettings
+    estimator: dict[str, Any]  # typed by whichever its name chooses
+    optimizer: dict[str, Any]  # likewise
+    backend: str
+    seed: int
+    out: str
+    resume: bool
+    overwrite: bool
+
+    def __post_init__(self) -> None:
+        require(self, "", not_negative="seed", backend=("auto", "fused", "torch"))
+
+
+@dataclass
+class SimulationSettings:
+    maker: str
+    seconds: float
+    rate: float
+    offset: float
+    noise_scale: float
+    correlated: bool
+    truth_delay_s: float
+    foot_radius: float | None
+    friction: float
+
+    def __post_init__(self) -> None:
+        positive = "seconds rate foot_radius friction"
+        require(self, "simulation.", positive=positive, not_negative="offset noise_scale", maker=("exact", "mujoco"))
+
+
+@dataclass
+class SimulateSettings:
+    robot: RobotSettings
+    simulation: SimulationSettings
+    seed: int
+    out: str
+    overwrite: bool
+
+    def __post_init__(self) -> None:
+        require(self, "", not_negative="seed")

@@ -1,0 +1,53 @@
+"""One checkpoint a run: written whole or not at all, and read without running any code from it."""
+
+import io
+import zipfile
+from pathlib import Path
+from pickle import UnpicklingError
+from typing import Any
+
+import torch
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.plugins.io import CheckpointIO
+
+from legbical_torch.errors import LegbicalError
+from legbical_torch.files import atomic
+
+FORMAT = 1
+
+
+class SafeCheckpointIO(CheckpointIO):
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        # Through memory, because torch reports a full disk as an unreadable internal error.
+        buffer = io.BytesIO()
+        torch.save(checkpoint | {"format": FORMAT}, buffer)
+        with atomic(Path(path)) as scratch:
+            scratch.write_bytes(buffer.getbuffer())
+
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
+        try:
+            with zipfile.ZipFile(path) as archive:  # torch does not verify the checksums that it writes
+                if archive.testzip() is not None:
+                    raise zipfile.BadZipFile
+            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+            version = checkpoint["format"]
+        except (OSError, RuntimeError, UnpicklingError, zipfile.BadZipFile, KeyError, TypeError) as error:
+            raise LegbicalError(f"{path} is damaged, or not a checkpoint. Start again with overwrite=true.") from error
+        if version != FORMAT:
+            raise LegbicalError(
+                f"{path} has format {version}, and this release reads {FORMAT}. Upgrade legbical-torch."
+            )
+        return checkpoint
+
+    def remove_checkpoint(self, path: Any) -> None:
+        Path(path).unlink(missing_ok=True)
+
+
+class EveryPeriod(Checkpoint):
+    """As a `Checkpoint`, it runs after the module has validated the period."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        trainer.save_checkpoint(self.path)

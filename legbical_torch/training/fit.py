@@ -1,0 +1,101 @@
+"""Run Lightning's loop on a problem."""
+
+import logging
+import signal
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities.exceptions import SIGTERMException
+from lightning.pytorch.utilities.warnings import PossibleUserWarning
+
+from legbical_torch.optim import UpperMethod
+from legbical_torch.training.checkpoints import EveryPeriod, SafeCheckpointIO
+from legbical_torch.training.data import Schedule
+from legbical_torch.training.module import Calibrator
+from legbical_torch.training.monitors import Bar, Board
+from legbical_torch.training.problem import Problem
+from legbical_torch.training.progress import Progress
+
+INTERRUPTED = "it was interrupted"
+
+
+class Loop(NamedTuple):
+    folder: Path | None  # for events and the checkpoint; one found there is resumed
+    feet: tuple[str, ...]
+    accelerator: str = "cpu"
+    devices: int = 1
+    progress_bar: bool = False
+
+
+class _Clock(Callback):
+    def on_train_start(self, *_: Any) -> None:
+        self.since = time.perf_counter()
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        before, self.since = self.since, time.perf_counter()
+        pl_module.progress.seconds += self.since - before
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Without Lightning's banners and its advice on data loaders, which carry only row numbers here."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PossibleUserWarning)
+        warnings.filterwarnings("ignore", module="lightning")
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        try:
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
+
+
+def fit(problem: Problem, schedule: Schedule, optimizer: Callable[[int], UpperMethod], loop: Loop) -> Progress:
+    """Ctrl-C ends training early, and the progress so far is returned."""
+    module = Calibrator(problem, lambda: optimizer(schedule.updates))
+    callbacks: list[Callback] = [_Clock(), *([Bar(schedule.updates)] if loop.progress_bar else [])]
+    checkpoint = loop.folder / "checkpoints" / "last.ckpt" if loop.folder else None
+    if checkpoint:
+        callbacks += [Board(loop.feet), EveryPeriod(checkpoint)]
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    with _quiet():
+        trainer = Trainer(
+            accelerator=loop.accelerator,
+            devices=loop.devices,
+            # A job of a sweep on Slurm is one ordinary process, whatever the environment suggests.
+            plugins=[SafeCheckpointIO(), LightningEnvironment()],
+            logger=TensorBoardLogger(loop.folder, "tensorboard", "", default_hp_metric=False) if loop.folder else False,
+            callbacks=callbacks,
+            max_epochs=schedule.periods,
+            reload_dataloaders_every_n_epochs=1,
+            use_distributed_sampler=False,
+            enable_checkpointing=checkpoint is not None,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+        )
+        try:
+            trainer.fit(
+                module, datamodule=schedule, ckpt_path=checkpoint if checkpoint and checkpoint.exists() else None
+            )
+        except SIGTERMException:
+            raise SystemExit(128 + signal.SIGTERM) from None
+        except SystemExit as error:  # how Lightning passes Ctrl-C on
+            if not isinstance(error.__context__, KeyboardInterrupt):
+                raise
+            signal.signal(signal.SIGINT, on_interrupt)
+            if not module.progress.validations:
+                raise KeyboardInterrupt from None
+            module.progress.stop_reason = INTERRUPTED
+    budget = f"it made its {schedule.updates} updates"
+    module.progress.stop_reason = module.progress.stop_reason or module.method.stop_reason or budget
+    return module.progress

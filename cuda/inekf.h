@@ -7,6 +7,7 @@ namespace legbical {
 template <class T, int Feet>
 struct Inekf {
   static constexpr int kUsed = kFirstFoot + Feet, kScratch = kUsed, kBlocks = kUsed + 1;
+  static constexpr int kGains = Feet * kUsed;
   using X = Mean<T, Feet>;
   using P = Covariance<T, kBlocks>;
   using In = Inputs<T, Feet>;
@@ -19,24 +20,24 @@ struct Inekf {
     Vec3<T> delta[kUsed];
   };
 
-  LB_INLINE static void step(X& x, P& p, const In& in, Record& record, Fit<T>* fit) {
+  LB_INLINE static void step(X& x, P& p, const In& in, Record& record, Fit<T>* fit, Lookahead ahead) {
     record.before = x;
     predict(x, p, in, record);
     propagate(x, in);
-    correct(x, p, in, record, fit);
+    correct(x, p, in, record, fit, ahead);
     retract(x, record.delta);
     anchor(x, p, in);
   }
 
   LB_INLINE static void adjoint(X& x_bar, P& p_bar, const In& in, In& in_bar, const Record& record,
-                                const Fit<T>& fit_bar) {
+                                const Fit<T>& fit_bar, Lookahead ahead) {
     X prior = record.before;
     propagate(prior, in);
     const Exponential<T> turn(record.delta[kRotation]);
     Vec3<T> delta_bar[kUsed];
     anchor_adjoint(turn.rotation * prior.rotation, x_bar, p_bar, in, in_bar);
     retract_adjoint(prior, turn, record.delta, x_bar, delta_bar);
-    correct_adjoint(prior, x_bar, p_bar, delta_bar, in, in_bar, record, fit_bar);
+    correct_adjoint(prior, x_bar, p_bar, delta_bar, in, in_bar, record, fit_bar, ahead);
     propagate_adjoint(record.before, in, {}, x_bar, in_bar);
     predict_adjoint(x_bar, p_bar, in, in_bar, record);
   }
@@ -106,7 +107,7 @@ struct Inekf {
   }
 
   // z = R r - (d - p) = ξ_d - ξ_p + R noise
-  LB_ROUTINE static void correct(const X& x, P& p, const In& in, Record& record, Fit<T>* fit) {
+  LB_ROUTINE static void correct(const X& x, P& p, const In& in, Record& record, Fit<T>* fit, Lookahead ahead) {
     Mat3<T> cross[1][kUsed];
     for (int i = 0; i < kUsed; ++i) record.delta[i] = {};
     for (int j = 0; j < Feet; ++j) {
@@ -115,16 +116,17 @@ struct Inekf {
       m.z[0] = x.rotation * in.foot_position[j] - (x[kFirstFoot + j] - x[kPosition]);
       m.noise[0][0] = turned(x.rotation, in.foot_position_noise[j]);
       const T mask[1] = {in.held[j]};
-      record.updates[j].apply(p, record.delta, FootJacobian{kFirstFoot + j}, m, mask, cross, fit);
+      record.updates[j].apply(p, record.delta, FootJacobian{kFirstFoot + j}, m, mask, cross, fit, ahead);
     }
   }
 
   LB_ROUTINE static void correct_adjoint(const X& x, X& x_bar, P& p_bar, Vec3<T>* delta_bar, const In& in, In& in_bar,
-                                         const Record& record, const Fit<T>& fit_bar) {
+                                         const Record& record, const Fit<T>& fit_bar, Lookahead ahead) {
     Mat3<T> cross_bar[1][kUsed];
     for (int j = Feet - 1; j >= 0; --j) {
       if (!any(in.held[j])) continue;
-      const auto bar = record.updates[j].adjoint(p_bar, delta_bar, FootJacobian{kFirstFoot + j}, fit_bar, cross_bar);
+      const FootJacobian h{kFirstFoot + j};
+      const auto bar = record.updates[j].adjoint(p_bar, delta_bar, h, fit_bar, cross_bar, ahead);
       in_bar.foot_position_noise[j] +=
           turned_adjoint(x.rotation, in.foot_position_noise[j], symmetric(bar.noise[0][0]), x_bar.rotation);
       x_bar.rotation += outer(bar.z[0], in.foot_position[j]);

@@ -7,11 +7,13 @@
 #ifdef __CUDACC__
 #define LB_INLINE __host__ __device__ __forceinline__
 #define LB_ROUTINE __host__ __device__ __noinline__
+#define LB_LAMBDA
 #define LB_UNROLL
 #define LB_UNROLL_16
 #else
 #define LB_INLINE inline __attribute__((always_inline))
 #define LB_ROUTINE __attribute__((noinline))
+#define LB_LAMBDA __attribute__((always_inline))
 #define LB_UNROLL _Pragma("GCC unroll 3")
 #define LB_UNROLL_16 _Pragma("GCC unroll 16")
 #endif
@@ -50,5 +52,17 @@ LB_INLINE T logarithm(T x) {
   for (int i = 0; i < kLanes<T>; ++i) set_lane(x, i, std::log(lane(x, i)));
   return x;
 }
+
+// Pulls the next step's record into the cache a few lines at a time, while this step computes.
+struct Lookahead {
+  uintptr_t next;
+  int lines;
+
+  LB_INLINE void fetch() {
+#ifndef __CUDA_ARCH__
+    for (int i = 0; i < lines; ++i, next += 64) __builtin_prefetch(reinterpret_cast<const void*>(next), 0, 2);
+#endif
+  }
+};
 
 }  // namespace legbical

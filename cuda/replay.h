@@ -55,6 +55,13 @@ LB_ROUTINE void flush_step(const Group<T>& group, const Call& call, int64_t step
   });
 }
 
+// The record `steps` away, shared out over the blocks of this step's gains.
+template <class Filter>
+LB_INLINE Lookahead lookahead(const typename Filter::Record& record, int64_t steps) {
+  constexpr int64_t size = sizeof(record);
+  return {reinterpret_cast<uintptr_t>(&record) + steps * size, int(size / 64 / Filter::kGains + 1)};
+}
+
 template <class T>
 struct BaseVectors {  // the part of `Mean::vectors` that is output at every step
   Vec3<T> blocks[kFirstFoot - 1];
@@ -72,7 +79,8 @@ LB_INLINE void forward(const Call& call, const Group<T>& group, const Tape& tape
     load_step(group, call, step, step == 0, in);
     Fit<T> fit{};
     auto& record = call.tape ? tape.open(step, scratch) : scratch;
-    Filter::step(x, p, in, record, call.outputs[kOutFit].data ? &fit : nullptr);
+    Filter::step(x, p, in, record, call.outputs[kOutFit].data ? &fit : nullptr,
+                 call.tape ? lookahead<Filter>(record, 1) : Lookahead{});
     if (call.tape) tape.close(step, record);
     BaseVectors<T> vectors;
     for (int i = kVelocity; i < kFirstFoot; ++i) vectors.blocks[i - 1] = x[i];
@@ -103,7 +111,8 @@ LB_INLINE void backward(const Call& call, const Group<T>& group, const Tape& tap
     group.load(call.outputs[kOutFit], step, fit_bar);
     x_bar.rotation += rotation_bar;
     for (int i = kVelocity; i < kFirstFoot; ++i) x_bar[i] += vectors_bar.blocks[i - 1];
-    Filter::adjoint(x_bar, p_bar, in, in_bar, tape.read(step, scratch), fit_bar);
+    const auto& record = tape.read(step, scratch);
+    Filter::adjoint(x_bar, p_bar, in, in_bar, record, fit_bar, lookahead<Filter>(record, -1));
     flush_step(group, call, step, in_bar);
   }
   group.store(call.input_gradients[kInMean], 0, x_bar);

@@ -31,16 +31,16 @@ struct Update {
   // `cross` receives C. A mask may only be 1 if the one before it is. `fit` may be null.
   template <int Blocks, class Jacobian>
   LB_ROUTINE void apply(Covariance<T, Blocks>& p, Vec3<T>* delta, const Jacobian& h, Measurement<T, Rows> m,
-                        const T (&mask)[Rows], Mat3<T> (&cross)[Rows][Used], Fit<T>* fit) {
-    for (int r = 0; r < Rows; ++r)
-      for (int k = 0; k < Used; ++k) cross[r][k] = {};
+                        const T (&mask)[Rows], Mat3<T> (&cross)[Rows][Used], Fit<T>* fit, Lookahead& ahead) {
+    for (int k = 0; k < Used; ++k) {
+      Mat3<T> sum[Rows] = {};
+      h([&](int r, int j, const auto& factor) LB_LAMBDA {
+        if (k <= j) accumulate(sum[r], factor, p.lower(j, k)); else accumulate(sum[r], factor, transpose(p.lower(k, j)));
+      });
+      for (int r = 0; r < Rows; ++r) cross[r][k] = sum[r];
+    }
     h([&](int r, int j, const auto& factor) {
-      const auto f = factor;
-      for (int k = 0; k <= j; ++k) accumulate(cross[r][k], f, p.lower(j, k));
-      for (int k = j + 1; k < Used; ++k) accumulate(cross[r][k], f, transpose(p.lower(k, j)));
-      m.z[r] -= f * delta[j];
-    });
-    h([&](int r, int j, const auto& factor) {
+      m.z[r] -= factor * delta[j];
       for (int c = 0; c <= r; ++c) accumulate(m.noise[r][c], factor, transpose(cross[c][j]));
     });
     invert(m.noise, mask, fit);
@@ -55,6 +55,7 @@ struct Update {
         Mat3<T> k = weight[r][0] * cross[0][i];
         for (int c = 1; c < Rows; ++c) accumulate(k, weight[r][c], cross[c][i]);
         gain[r][i] = k;
+        ahead.fetch();
         delta[i] += transpose(k) * m.z[r];
         const Mat3<T> left = -transpose(k);
         for (int j = 0; j <= i; ++j) {
@@ -75,10 +76,12 @@ struct Update {
   // `cross_bar` receives C_bar + S_bar H.
   template <int Blocks, class Jacobian>
   LB_ROUTINE Measurement<T, Rows> adjoint(Covariance<T, Blocks>& p_bar, Vec3<T>* delta_bar, const Jacobian& h,
-                                          const Fit<T>& fit_bar, Mat3<T> (&cross_bar)[Rows][Used]) const {
+                                          const Fit<T>& fit_bar, Mat3<T> (&cross_bar)[Rows][Used],
+                                          Lookahead& ahead) const {
     Measurement<T, Rows> bar{};
     for (int r = 0; r < Rows; ++r)
       for (int j = 0; j < Used; ++j) {
+        ahead.fetch();
         Mat3<T> sum{};
         for (int i = 0; i < j; ++i) accumulate(sum, gain[r][i], transpose(p_bar.lower(j, i)));
         for (int i = j; i < Used; ++i) accumulate(sum, gain[r][i], p_bar.lower(i, j));

@@ -17,7 +17,7 @@ def hat(w: Tensor) -> Tensor:
 
 def apply(matrix: Tensor, vector: Tensor) -> Tensor:
     """The product of (..., m, n) matrices and (..., n) vectors."""
-    return (matrix @ vector[..., None])[..., 0]
+    return matrix @ vector if vector.ndim == 1 else (matrix @ vector[..., None])[..., 0]
 
 
 def symmetric(matrix: Tensor) -> Tensor:
@@ -46,6 +46,15 @@ def exp_with_jacobian(w: Tensor) -> tuple[Tensor, Tensor]:
 
 def exp(w: Tensor) -> Tensor:
     return exp_with_jacobian(w)[0]
+
+
+def small_rotation(w: Tensor) -> Tensor:
+    """Exp(w) of one vector in a third of `exp`'s torch calls, for parameters that are decoded at every step."""
+    cross = torch.linalg.cross(torch.eye(3, dtype=w.dtype, device=w.device), w[None])
+    # The floor makes both ratios take their limits at zero rotation, with a finite gradient.
+    half = (w @ w / 4 + torch.finfo(w.dtype).eps ** 2).sqrt()
+    cross = half.sin() / half * cross
+    return torch.addmm(half.cos() * cross, cross, cross, alpha=0.5) + torch.eye(3, dtype=w.dtype, device=w.device)
 
 
 def log(rotation: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from legbical_torch import lie
 from legbical_torch.filters import Noise, State, Steps
 
 
-def random_problem(streams, length, feet, seed=0, shared_noise=False, dtype=torch.float64):
+def random_problem(module, streams, length, feet, seed=0, shared_noise=False, dtype=torch.float64):
     generator = torch.Generator().manual_seed(seed)
 
     def normal(*shape):

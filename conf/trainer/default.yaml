@@ -2,13 +2,13 @@
 epochs: null
 # Streams replayed side by side. One log is cut into as many as it takes.
 batch: 8
-# Gradients flow back through one chunk. Its greatest length in seconds, or in samples if `chunk` is set.
-chunk_s: 1.0
+# Gradients flow back through one chunk. Its length, roughly, in seconds, or in samples if `chunk` is set.
+chunk_s: 5.0
 chunk: null
 # A stream starts from the truth this long before its first scored sample.
 burn_in_s: 1.0
-# The longest stream.
-stream_s: 30.0
+# The shortest and the longest stream. A log too short for a batch of them is covered more than once a pass.
+stream_s: [5.0, 30.0]
 # How often to validate, log the values and write a checkpoint, in all.
 validations: 20
 # float64 or float32.

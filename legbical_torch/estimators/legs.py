@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from legbical_torch import lie
 from legbical_torch.errors import LegbicalError
 from legbical_torch.estimators.window import Window
 from legbical_torch.filters import Noise, Steps
@@ -11,11 +10,14 @@ from legbical_torch.filters.rows import map_rows
 from legbical_torch.parameters import Values
 
 
-def foot_points(window: Window, foot_offset: Tensor) -> tuple[Tensor, Tensor]:
-    """r (..., F, 3) and the columns (..., F, D, 3) of J = D_q r, in the IMU frame. Both are affine in the offset."""
-    # r = fk(q) + R_L ρ,  J = J_v + J_ω × R_L ρ
-    lever = lie.apply(window.foot_rotation, foot_offset)
-    return window.foot_position + lever, window.linear + torch.linalg.cross(window.angular, lever[..., None, :])
+def foot_points(window: Window, values: Values) -> Tensor:
+    """(..., F, 3) r = fk(q) + R_L ρ, in the IMU frame."""
+    return window.foot_position + torch.einsum("...fij,fj->...fi", window.foot_rotation, values["foot_offset"])
+
+
+def foot_jacobians(window: Window, points: Tensor) -> Tensor:
+    """(..., F, D, 3) the columns of J = D_q r = J_v + J_ω × R_L ρ."""
+    return window.linear + torch.linalg.cross(window.angular, (points - window.foot_position)[..., None, :])
 
 
 class PositionModel:
@@ -31,7 +33,8 @@ class PositionModel:
         return steps, Noise(**{name: values[name] for name in self.process}, foot_position=noise)
 
     def measure(self, window: Window, values: Values) -> tuple[Tensor, ...]:
-        position, columns = foot_points(window, values["foot_offset"])
+        position = foot_points(window, values)
+        columns = foot_jacobians(window, position)
         # R_kin = J Σ Jᵀ + R_add
         return position, columns.mT @ values["encoder"] @ columns + values["kinematic"]
 

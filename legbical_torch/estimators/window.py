@@ -1,6 +1,7 @@
 """Segments of logs as tensors. Whatever does not depend on the parameters is computed here, once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,11 @@ from legbical_torch.logs import Segment
 from legbical_torch.parameters import Values
 from legbical_torch.robot import Robot
 
+_MOUNT = ("imu_rotation", "imu_position", "imu_velocity")
 
-class Window(NamedTuple):
+
+@dataclass(frozen=True)
+class Window:
     """Rows of a log, for F feet on chains of D joints. Leading axes are (rows,), or (streams, rows) once cut."""
 
     dt: Tensor  # s since the row before; 0 on a first row and in padding
@@ -26,26 +30,37 @@ class Window(NamedTuple):
     linear: Tensor  # (F, D, 3) each joint's column of the Jacobian of `foot_position`
     angular: Tensor  # (F, D, 3) the joints' axes in the IMU frame
     valid: Tensor  # 1 where the truth was seen
-    true_rotation: Tensor  # (3, 3) IMU to world
-    true_position: Tensor  # (3,) m, of the IMU if the marker were at the base's origin, from the segment's first row
-    true_velocity: Tensor  # (3,) m/s, likewise, world frame
-    base_rotation: Tensor  # (3, 3) base to world
-    base_rotation_rate: Tensor  # (3, 3) its time derivative
+    marker_rotation: Tensor  # (3, 3) marker to world
+    marker_rotation_rate: Tensor  # (3, 3) its time derivative
+    marker_position: Tensor  # (3,) m, world frame, from the segment's first row
+    marker_velocity: Tensor  # (3,) m/s, world frame
+    # The IMU in the base frame. These have no leading axes unless joints lie between the two.
+    imu_rotation: Tensor  # (3, 3) IMU to base
+    imu_position: Tensor  # (3,) m
+    imu_velocity: Tensor  # (3,) m/s
 
     @classmethod
     def of(cls, segments: Sequence[Segment], robot: Robot, dtype: torch.dtype = torch.float64) -> "Window":
         """The segments' rows, one after another."""
         parts = [_arrays(segment, robot) for segment in segments]
-        joined = (np.concatenate([part.pop(field) for part in parts]) for field in cls._fields)
-        return cls(*(torch.from_numpy(array).to(dtype).contiguous() for array in joined))
+        joined = {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
+        if not any(np.ptp(joined[name], axis=0).any() for name in _MOUNT):
+            joined |= {name: joined[name][0].copy() for name in _MOUNT}
+        return cls(**{name: torch.from_numpy(joined.pop(name)).to(dtype).contiguous() for name in list(joined)})
 
-    def cut(self, rows: Tensor, live: Tensor) -> "Window":
-        """The (streams, rows) window of those rows. Where `live` is false it is padding."""
-        window = Window(*(part.index_select(0, rows.flatten()).unflatten(0, rows.shape) for part in self))
-        return window._replace(dt=window.dt * live, valid=window.valid * live)
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Window":
+        """Apply `change` to every field that has leading axes."""
+        fixed = _MOUNT if self.imu_position.ndim == 1 else ()
+        return replace(self, **{name: change(part) for name, part in vars(self).items() if name not in fixed})
 
-    def to(self, device: torch.device) -> "Window":
-        return Window(*(part.to(device) for part in self))
+    def cut(self, rows: Tensor, live: Tensor, scored: Tensor) -> "Window":
+        """The (streams, rows) window of those rows. Where `live` is false it is padding; `scored` masks the truth."""
+        flat, shape = rows.flatten(), rows.shape
+        window = self.map(lambda part: part.index_select(0, flat).view(*shape, *part.shape[1:]))
+        return replace(window, dt=window.dt * live, valid=window.valid * scored)
+
+    def to(self, *where: torch.device | torch.dtype) -> "Window":
+        return Window(**{name: part.to(*where) for name, part in vars(self).items()})
 
 
 class Motion(NamedTuple):
@@ -61,21 +76,19 @@ class Motion(NamedTuple):
 
 def true_motion(window: Window, values: Values) -> Motion:
     """The truth, moved from the marker to the IMU."""
-    # p_B = p_M - R_WB ρ_BM
-    offset = values["marker_offset"]
-    return Motion(
-        window.true_rotation,
-        window.true_velocity - window.base_rotation_rate @ offset,
-        window.true_position - window.base_rotation @ offset,
-    )
+    # X_WI = X_WM X_BM⁻¹ X_BI, where X_BM = (Exp(marker_rotation), ρ_BM)
+    marker_to_base = lie.small_rotation(values["marker_rotation"])
+    lever = (window.imu_position - values["marker_offset"]) @ marker_to_base
+    velocity = window.marker_velocity + lie.apply(window.marker_rotation_rate, lever)
+    if window.imu_velocity.ndim > 1:
+        velocity = velocity + lie.apply(window.marker_rotation, window.imu_velocity @ marker_to_base)
+    rotation = window.marker_rotation @ (marker_to_base.T @ window.imu_rotation)
+    return Motion(rotation, velocity, window.marker_position + lie.apply(window.marker_rotation, lever))
 
 
 def _arrays(segment: Segment, robot: Robot) -> dict[str, Array]:
     legs, truth = robot.kinematics(segment.q), segment.reference
-    rate = truth.rotation @ lie.hat(torch.from_numpy(np.array(truth.angular_velocity))).numpy()
-    # Zero unless joints lie between the base and the IMU.
-    step = 1e-6
-    imu_velocity = np.zeros_like(legs.imu_position)
+    imu_velocity, step = np.zeros((len(segment.t), 3)), 1e-7
     if np.ptp(legs.imu_position, axis=0).any():
         imu_velocity = (robot.kinematics(segment.q + step * segment.dq).imu_position - legs.imu_position) / step
     return {
@@ -88,13 +101,11 @@ def _arrays(segment: Segment, robot: Robot) -> dict[str, Array]:
         "linear": legs.linear.mT,
         "angular": legs.angular.mT,
         "valid": truth.valid.astype(float),
-        "true_rotation": truth.rotation @ legs.imu_rotation,
-        "true_position": truth.position
-        - truth.position[0]
-        + np.einsum("tij,tj->ti", truth.rotation, legs.imu_position),
-        "true_velocity": truth.velocity
-        + np.einsum("tij,tj->ti", rate, legs.imu_position)
-        + np.einsum("tij,tj->ti", truth.rotation, imu_velocity),
-        "base_rotation": truth.rotation,
-        "base_rotation_rate": rate,
+        "marker_rotation": truth.rotation,
+        "marker_rotation_rate": np.cross(truth.rotation, truth.angular_velocity[:, None]),  # R hat(ω), row by row
+        "marker_position": truth.position - truth.position[0],
+        "marker_velocity": truth.velocity,
+        "imu_rotation": legs.imu_rotation,
+        "imu_position": legs.imu_position,
+        "imu_velocity": imu_velocity,
     }

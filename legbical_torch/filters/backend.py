@@ -17,7 +17,7 @@ def choose_backend(wanted: str, name: str, feet: int, dtype: torch.dtype, device
     if wanted == "torch" or (wanted == "auto" and device.type != "cpu"):
         return "torch"
     try:
-        load_kernel(name, feet, dtype, device)
+        load_kernel(name, feet, dtype, device, False)
     except BuildError as error:
         if wanted == "fused":
             raise

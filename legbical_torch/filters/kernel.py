@@ -2,8 +2,11 @@
 
 import ctypes
 import functools
+import weakref
+from collections import deque
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,8 +44,21 @@ class Kernel:
 
     def __init__(self, library: ctypes.CDLL) -> None:
         self._library = library
+        self._spare: deque[np.ndarray] = deque(maxlen=8)
         for entry in (library.legbical_forward, library.legbical_backward):
             entry.argtypes = (ctypes.POINTER(_Call), ctypes.c_int, ctypes.c_void_p)
+
+    def new_tape(self, like: Tensor, streams: int, steps: int) -> Tensor:
+        """On the CPU the last tape's memory is used again: faulting in fresh pages costs as much as the filter."""
+        size = self.tape_size(streams, steps)
+        if like.device.type != "cpu":
+            return like.new_empty(size)
+        memory = self._spare.pop() if self._spare else None
+        if memory is None or len(memory) < size:
+            memory = np.empty(size, f"f{like.dtype.itemsize}")
+        lent = memory[:size]
+        weakref.finalize(lent, self._spare.append, memory)
+        return torch.from_numpy(lent)
 
     def tape_size(self, streams: int, steps: int) -> int:
         self._library.legbical_tape_size.restype = ctypes.c_int64
@@ -69,10 +85,15 @@ class Kernel:
         entry(call, torch.get_num_threads(), None)
 
 
+def is_wide(streams: int, like: Tensor) -> bool:
+    """Whether to use 512-bit vectors. They are a third faster, provided that every thread can fill one."""
+    filled = streams * like.dtype.itemsize >= 64 * torch.get_num_threads()
+    return filled and like.device.type == "cpu" and torch.backends.cpu.get_cpu_capability() == "AVX512"
+
+
 @functools.cache
-def load_kernel(name: str, feet: int, dtype: torch.dtype, device: torch.device) -> Kernel:
+def load_kernel(name: str, feet: int, dtype: torch.dtype, device: torch.device, wide: bool = False) -> Kernel:
     if device.type != "cpu":
         raise native.BuildError(f"The fused kernel does not run on {device.type} tensors.")
-    # 256 bits: wider vectors push the covariance out of the first-level cache, and leave threads without a group.
-    lanes = 32 // dtype.itemsize
+    lanes = (64 if wide else 32) // dtype.itemsize
     return Kernel(native.cpu_library("cpu.cpp", filter=name, feet=feet, number=NUMBERS[dtype], lanes=lanes))

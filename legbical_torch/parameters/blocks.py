@@ -65,9 +65,11 @@ class Geometry:
     start: Array
     bound: float
     learn: np.ndarray  # bool, the shape of `start`
+    prior: float  # the deviation expected from `start`
 
     def __post_init__(self) -> None:
-        if not 0 < self.bound < np.inf:
-            raise LegbicalError(f"geometry.{self.name}.bound is {self.bound}; expected a positive number.")
+        for key, value in (("bound", self.bound), ("prior", self.prior)):
+            if not 0 < value < np.inf:
+                raise LegbicalError(f"geometry.{self.name}.{key} is {value}; expected a positive number.")
         if not np.isfinite(self.start).all():
             raise LegbicalError(f"geometry.{self.name}.start is {self.start.tolist()}; expected finite numbers.")

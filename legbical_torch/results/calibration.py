@@ -23,6 +23,7 @@ UNITS = {
     "noise.kinematic": "m^2, variance of one sample, IMU frame",
     "geometry.foot_offset": "m, terminal-link frame",
     "geometry.marker_offset": "m, base frame",
+    "geometry.marker_rotation": "rad, rotation vector, marker body to base frame",
     "timing.truth_delay_s": "s, positive when the truth is late; of the first log",
     "initial_std": "deviations of the first state, in rad, m/s, m, rad/s, m/s^2 and m",
     "logs": "what was found in each log; contact thresholds are [off, on] in its unit of force",
@@ -72,7 +73,7 @@ class Calibration:
     def _parse(cls, stored: dict[str, Any]) -> "Calibration":
         robot, offsets = stored["robot"], stored["geometry"]["foot_offset"]
         feet = [_array(f"geometry.foot_offset.{foot}", offsets[foot], (3,)) for foot in robot["feet"]]
-        geometry = {"marker_offset": stored["geometry"]["marker_offset"]} | stored["geometry"]
+        geometry = {k: stored["geometry"][k] for k in ("marker_offset", "marker_rotation")} | stored["geometry"]
         del geometry["foot_offset"]
         return cls(
             robot={key: robot[key] for key in ("name", "urdf", "feet", "imu_frame")},

@@ -1,6 +1,7 @@
 """An estimator run through one whole segment, beside the truth."""
 
 from dataclasses import dataclass
+from operator import itemgetter
 
 import numpy as np
 import torch
@@ -52,11 +53,12 @@ class Replay:
 def replay(estimator: Estimator, values: Values, segment: Segment, robot: Robot) -> Replay:
     """The truth sets the first state and nothing else. Always float64, on the CPU."""
     values = {name: value.to("cpu", torch.float64) for name, value in values.items()}
-    whole = Window(*(part[None] for part in Window.of([segment], robot)))
+    whole = Window.of([segment], robot).map(lambda part: part[None])
     length = _CHUNK if estimator.recursive else len(segment.t)
     state, parts = None, []
-    for rows in zip(*(part.split(length, 1) for part in whole), strict=True):
-        estimate, state = estimator(Window(*rows), values, state, statistics=True)
+    for start in range(0, len(segment.t), length):
+        window = whole.map(itemgetter((slice(None), slice(start, start + length))))
+        estimate, state = estimator(window, values, state, statistics=True)
         parts.append(estimate)
 
     def joined(name: str) -> Array:

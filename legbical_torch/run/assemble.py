@@ -73,7 +73,7 @@ def _geometry(name: str, part: GeometrySettings, robot: Robot) -> Geometry:
     if not set(part.axes) <= set("xyz"):
         raise LegbicalError(f"geometry.{name}.axes is {part.axes!r}; expected some of the letters xyz.")
     learn = np.array([part.learn and axis in part.axes for axis in "xyz"])
-    return Geometry(name, np.broadcast_to(start, shape).copy(), part.bound, np.broadcast_to(learn, shape))
+    return Geometry(name, np.broadcast_to(start, shape).copy(), part.bound, np.broadcast_to(learn, shape), part.prior)
 
 
 def _initial_std(given: dict[str, float]) -> Array:

@@ -14,7 +14,7 @@ from legbical_torch.training.loss import TrajectoryLoss
 from legbical_torch.training.objective import Objective
 from legbical_torch.training.problem import Problem
 from legbical_torch.training.stillness import Stillness
-from legbical_torch.training.streams import Streams
+from legbical_torch.training.streams import Lengths, Streams
 
 
 def make_problem(
@@ -24,26 +24,24 @@ def make_problem(
     loss = TrajectoryLoss(weights.position, weights.rotation, weights.velocity, weights.tilt)
     train, val = ([segment for log in logs for segment in getattr(log, part)] for part in ("train", "val"))
     data = Window.of(train, robot, getattr(torch, trainer.dtype))
-    geometry = {part.name: part for part in parameters.geometry}
-    stillness = None
-    if weights.stillness:
-        stillness = Stillness.fit(data, geometry["foot_offset"], geometry["marker_offset"]).to(data.dt)
+    stillness = Stillness.fit(data, parameters.geometry).to(data.dt) if weights.stillness else None
     return Problem(
         parameters,
         Objective(estimator, loss, data),
-        _streams(train, trainer, fill=True),
+        _streams(train, trainer, weights.horizon_s, fill=True),
         Objective(estimator, loss, Window.of(val, robot, data.dt.dtype)),
-        _streams(val, trainer, fill=False),
+        _streams(val, trainer, weights.horizon_s, fill=False),
         stillness,
         weights.stillness,
     )
 
 
-def _streams(segments: Sequence[Segment], trainer: TrainerSettings, fill: bool) -> Streams:
+def _streams(segments: Sequence[Segment], trainer: TrainerSettings, horizon_s: float, fill: bool) -> Streams:
     """Training fills its batch. Validation is cut only as far as its length requires, to resemble deployment."""
     period = float(np.median(np.concatenate([np.diff(segment.t) for segment in segments])))
-    chunk = trainer.chunk or max(round(trainer.chunk_s / period), 1)
-    burn_in, longest = round(trainer.burn_in_s / period), max(round(trainer.stream_s / period), chunk)
+    chunk, horizon = (max(round(seconds / period), 1) for seconds in (trainer.chunk_s, horizon_s))
+    shortest, longest = (max(round(seconds / period), 2) for seconds in trainer.stream_s)
+    lengths = Lengths(trainer.chunk or chunk, horizon, round(trainer.burn_in_s / period), shortest, longest)
     valid = [segment.reference.valid for segment in segments]
     batch = trainer.batch if fill else min(trainer.batch, sum(-(-len(rows) // longest) for rows in valid))
-    return Streams(valid, batch, chunk, burn_in, longest)
+    return Streams(valid, batch, lengths)

@@ -48,6 +48,7 @@ class NoiseSettings:
 class GeometrySettings:
     start: Any
     bound: float
+    prior: float
     learn: bool
     axes: str
 
@@ -60,9 +61,10 @@ class LossSettings:
     velocity: float
     tilt: float
     stillness: float
+    horizon_s: float
 
     def __post_init__(self) -> None:
-        require(self, "loss.", not_negative="position rotation velocity tilt stillness")
+        require(self, "loss.", positive="horizon_s", not_negative="position rotation velocity tilt stillness")
 
 
 @dataclass
@@ -72,7 +74,7 @@ class TrainerSettings:
     chunk_s: float
     chunk: int | None
     burn_in_s: float
-    stream_s: float
+    stream_s: list[float]
     validations: int
     dtype: str
     accelerator: str
@@ -80,9 +82,11 @@ class TrainerSettings:
     progress_bar: bool
 
     def __post_init__(self) -> None:
-        positive = "epochs batch chunk_s chunk stream_s validations devices"
+        positive = "epochs batch chunk_s chunk validations devices"
         among = {"dtype": ("float64", "float32"), "accelerator": ("cpu", "cuda")}
         require(self, "trainer.", positive=positive, not_negative="burn_in_s", **among)
+        if len(self.stream_s) != 2 or not 0 <= self.stream_s[0] <= self.stream_s[1] < math.inf:
+            raise LegbicalError(f"trainer.stream_s is {self.stream_s}; expected [shortest, longest] in seconds.")
         if self.batch < self.devices:
             raise LegbicalError(f"trainer.batch is {self.batch}; expected a stream for each of {self.devices} devices.")
 

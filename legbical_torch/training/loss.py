@@ -16,7 +16,7 @@ from legbical_torch.parameters import Values
 class TrajectoryLoss:
     """½ Σ eᵀ W e. Each field is the diagonal of W on one channel.
 
-    Position and yaw drift without bound, so poses are compared as seen from the window's first that has truth.
+    Position and yaw drift without bound, so poses are compared as seen from each horizon's first that has truth.
     """
 
     position: float  # 1/m²
@@ -24,10 +24,15 @@ class TrajectoryLoss:
     velocity: float  # s²/m², IMU frame
     tilt: float  # 1/rad², of the direction of gravity in the IMU frame
 
-    def __call__(self, estimate: Trajectory, window: Window, values: Values, fused: bool = False) -> Tensor:
-        """The sum over the rows that have truth."""
-        motions = (Motion(estimate.rotation, estimate.velocity, estimate.position), true_motion(window, values))
-        return self.compare(*motions, window.valid, fused)
+    def __call__(self, estimate: Trajectory, window: Window, values: Values, horizon: int, fused: bool = False) -> Tensor:
+        """The sum over the rows that have truth. The window is a whole number of `horizon` rows long."""
+
+        def split(part: Tensor) -> Tensor:
+            return part.reshape(-1, horizon, *part.shape[2:])
+
+        motions = (estimate[:3], true_motion(window, values))
+        estimated, truth = (Motion(*map(split, motion)) for motion in motions)
+        return self.compare(estimated, truth, split(window.valid), fused)
 
     def compare(self, estimate: Motion, truth: Motion, valid: Tensor, fused: bool = False) -> Tensor:
         first = (torch.arange(len(valid), device=valid.device), valid.argmax(1))

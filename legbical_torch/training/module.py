@@ -49,12 +49,8 @@ class Calibrator(LightningModule):
         if batch.chunk is None:
             total = objective.total(values, own)
         else:
-            if batch.chunk == 0:
-                with torch.no_grad():
-                    self._state = objective.burn_in(values, own[0])
-            assert self._state is not None
-            total, state = objective.chunk(values, own[0], batch.chunk, self._state)
-            self._state = state.detach()
+            total, state, *_ = objective.chunk(values, own[0], batch.chunk, self._state if batch.chunk else None)
+            self._state = None if state is None else state.detach()
         # DDP averages the processes' gradients, and theirs are parts of one sum.
         return total * (ranks / max(supervised, 1)) + self.problem.penalty(values)
 

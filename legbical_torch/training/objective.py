@@ -13,7 +13,7 @@ from legbical_torch.filters import State, Trajectory
 from legbical_torch.filters.rows import load_rows
 from legbical_torch.parameters import Values
 from legbical_torch.training.loss import TrajectoryLoss
-from legbical_torch.training.streams import Round, Rows
+from legbical_torch.training.streams import Round
 
 
 class Errors(NamedTuple):
@@ -23,6 +23,13 @@ class Errors(NamedTuple):
     velocity_rmse: float  # m/s
     velocity_nees: float  # per degree of freedom; 0 unless statistics were asked for
     rows: int
+
+
+class Replayed(NamedTuple):
+    loss: Tensor  # summed over the scored rows
+    state: State | None
+    estimate: Trajectory
+    window: Window
 
 
 class Objective:
@@ -41,39 +48,31 @@ class Objective:
 
     def supervised(self, streams: Round, chunk: int | None = None) -> int:
         """How many rows with truth a round scores, or one chunk of it."""
-        start, stop = streams.start, streams.stop
-        if chunk is not None:
-            start, stop = ((start + i * streams.chunk).clip(max=stop) for i in (chunk, chunk + 1))
+        start, stop = streams.scored(chunk)
         return int((self._seen_before[stop] - self._seen_before[start]).sum())
 
-    def window(self, rows: Rows) -> Window:
-        return self.data.cut(*(part.to(self.data.dt.device, non_blocking=True) for part in rows))
+    def chunk(
+        self, values: Values, streams: Round, chunk: int, state: State | None, statistics: bool = False
+    ) -> Replayed:
+        """`state` is that after the chunk before, and None for the first."""
+        window = self.data.cut(*(part.to(self.data.dt.device, non_blocking=True) for part in streams.rows(chunk)))
+        estimate, state = self.estimator(window, values, state, statistics)
+        loss = self.loss(estimate, window, values, streams.lengths.horizon, self.estimator.fuses_rows(window))
+        return Replayed(loss, state, estimate, window)
 
-    def score(self, estimate: Trajectory, window: Window, values: Values) -> Tensor:
-        return self.loss(estimate, window, values, self.estimator.fuses_rows(window))
-
-    def burn_in(self, values: Values, streams: Round) -> State | None:
-        return self.estimator(self.window(streams.burn_in()), values)[1]
-
-    def chunk(self, values: Values, streams: Round, chunk: int, state: State) -> tuple[Tensor, State]:
-        """The summed loss of one chunk, and the state after it."""
-        window = self.window(streams.rows(chunk))
-        estimate, after = self.estimator(window, values, state)
-        return self.score(estimate, window, values), after
-
-    def replay(self, values: Values, streams: Round, statistics: bool = False) -> Iterator[tuple[Trajectory, Window]]:
+    def replay(self, values: Values, streams: Round, statistics: bool = False) -> Iterator[Replayed]:
         """Each chunk of a round. Nothing is detached, so gradients are exact."""
-        state = self.burn_in(values, streams)
+        state = None
         for chunk in range(streams.chunks):
-            window = self.window(streams.rows(chunk))
-            estimate, state = self.estimator(window, values, state, statistics)
-            yield estimate, window
+            replayed = self.chunk(values, streams, chunk, state, statistics)
+            state = replayed.state
+            yield replayed
 
     def total(self, values: Values, rounds: Iterable[Round]) -> Tensor:
         """The summed loss. Of several rounds, only one's tape is in memory at a time."""
 
         def whole(streams: Round) -> Tensor:
-            return torch.stack([self.score(*part, values) for part in self.replay(values, streams)]).sum()
+            return torch.stack([part.loss for part in self.replay(values, streams)]).sum()
 
         *earlier, last = rounds
         return sum(checkpoint(whole, streams, use_reentrant=False) for streams in earlier) + whole(last)
@@ -87,12 +86,12 @@ class Objective:
         sums, rows = self.data.dt.new_zeros(3), 0
         for streams in rounds:
             rows += self.supervised(streams)
-            for estimate, window in self.replay(values, streams, statistics):
+            for loss, _, estimate, window in self.replay(values, streams, statistics):
                 error = Motion(*estimate[:3]).body_velocity() - true_motion(window, values).body_velocity()
-                sums[0] += self.score(estimate, window, values)
+                sums[0] += loss
                 sums[1] += (window.valid * error.square().sum(-1)).sum()
                 if estimate.velocity_covariance is not None:
                     weighted = torch.linalg.solve_ex(estimate.velocity_covariance, error[..., None]).result[..., 0]
                     sums[2] += (window.valid * (error * weighted).sum(-1)).sum()
-        loss, squared, nees = (sums / max(rows, 1)).tolist()
-        return Errors(loss, math.sqrt(squared), nees / 3, rows)
+        mean, squared, nees = (sums / max(rows, 1)).tolist()
+        return Errors(mean, math.sqrt(squared), nees / 3, rows)

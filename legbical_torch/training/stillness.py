@@ -1,92 +1,139 @@
 """The feet's channel of the loss. The truth has no feet, but it implies one thing: a stance foot stands still.
 
 The base's error alone hardly tells one foot's offset from another's, as the filter averages over them. This
-channel does, and it is quadratic in the geometry: it is summed once, and its minimum is where training starts.
+channel does, and it is all but quadratic in the geometry: it is fitted once, and training starts at its minimum.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.linalg import block_diag
 from scipy.ndimage import label
 from torch import Tensor
 
 from legbical_torch.conventions import Array, Mask
-from legbical_torch.estimators import Window
+from legbical_torch.estimators import Window, true_motion
+from legbical_torch.estimators.legs import foot_points
 from legbical_torch.parameters import Geometry, Values
+from legbical_torch.training.marker import fit_marker_rotation
 
 _LONGEST_STANCE_S = 0.5
 # As shares of a typical stance. The lag spans the transient of an impact; the average removes encoder noise,
 # which is in the regressors too and would bias the offsets.
 _LAG, _AVERAGE = 0.4, 0.125
-# Deviations of the prior that decides what the motion leaves open, in m.
-_SHARED_PRIOR, _OWN_PRIOR, _MARKER_PRIOR = 0.03, 0.015, 0.2
+_MOST_ROWS, _PIECES = 24_000, 24  # a longer log is sampled in pieces
+_SHARED = 2.0  # an error that all feet share is expected to be this many times a foot's own
+_SLOWEST = 0.003  # m/s; keeps the weight finite on a log without noise
+_STEP = 1e-6  # of the finite differences, in m or rad
 
 
 @dataclass(frozen=True)
 class Stillness:
-    """½ (ρ - best)ᵀ curvature (ρ - best): the excess of the stance feet's mean squared speed, in m²/s², halved."""
+    """½ (ρ - best)ᵀ curvature (ρ - best): half the excess of the stance feet's mean squared speed, as a share of the least.
 
-    best: Tensor  # (3F + 3,) foot offsets, then the marker offset
+    So the better that stillness explains a log, the more it counts.
+    """
+
+    geometry: tuple[Geometry, ...]
+    best: Tensor  # that geometry, flat
     curvature: Tensor
+    given: Values  # what was held fixed
 
     def __call__(self, values: Values) -> Tensor:
-        change = torch.cat([values["foot_offset"].flatten(), values["marker_offset"]]) - self.best
+        change = torch.cat([values[part.name].flatten() for part in self.geometry]) - self.best
         return change @ self.curvature @ change / 2
 
     def values(self) -> Values:
-        return {"foot_offset": self.best[:-3].view(-1, 3), "marker_offset": self.best[-3:]}
+        return _named(self.geometry, self.best) | self.given
 
     def to(self, like: Tensor) -> "Stillness":
-        return Stillness(self.best.to(like), self.curvature.to(like))
+        return Stillness(self.geometry, self.best.to(like), self.curvature.to(like), self.given)
 
     @classmethod
-    def fit(cls, data: Window, feet: Geometry, marker: Geometry) -> "Stillness":
-        start, free = np.r_[feet.start.ravel(), marker.start], np.r_[feet.learn.ravel(), marker.learn]
-        moments, independent = _moments(data)
-        normal, count = moments[:-1, :-1], len(feet.start)
-        prior = np.zeros_like(normal)
-        prior[:-3, :-3] = np.kron(np.linalg.inv(_SHARED_PRIOR**2 + _OWN_PRIOR**2 * np.eye(count)), np.eye(3))
-        prior[-3:, -3:] = np.eye(3) / _MARKER_PRIOR**2
-        best, slope = start.copy(), (moments @ np.r_[start, 1])[:-1]
-        for _ in range(3):  # the prior's weight is the variance that is left, which depends on the fit
-            variance = np.r_[best, 1] @ moments @ np.r_[best, 1] / 3
-            curvature = normal + max(variance, 1e-10) / independent * prior
-            best[free] = start[free] - np.linalg.solve(curvature[np.ix_(free, free)], slope[free])
-        return cls(torch.from_numpy(best), torch.from_numpy(curvature))
+    def fit(cls, data: Window, geometry: Sequence[Geometry]) -> "Stillness":
+        """By Gauss-Newton. Each part's prior decides what the motion leaves open.
+
+        The marker's rotation comes from the gyro: here a foot that sinks as it walks would pass for a pitch.
+        """
+        given = {part.name: torch.from_numpy(fit_marker_rotation(data, part)) for part in geometry if part.name == "marker_rotation"}
+        geometry = [part for part in geometry if part.name not in given]
+        slip, start = _Slip(data, geometry, given), np.concatenate([part.start.ravel() for part in geometry])
+        free = np.concatenate([part.learn.ravel() for part in geometry])
+        prior, best = block_diag(*map(_prior_information, geometry)), start.copy()
+        curvature = np.zeros_like(prior)
+        for _ in range(3 if slip.samples else 0):
+            normal, slope, mean_square = slip.linearise(best)
+            least = max(mean_square, _SLOWEST**2)
+            weighted = prior / (3 * slip.independent)
+            curvature, slope = normal / least + weighted, slope / least + weighted @ (best - start)
+            best[free] -= np.linalg.solve(curvature[np.ix_(free, free)], slope[free])
+        return cls(tuple(geometry), torch.from_numpy(best), torch.from_numpy(curvature), given)
 
 
-def _moments(data: Window) -> tuple[Array, float]:
-    """The mean of Aᵀ A, where A (ρ, 1) is a stance foot's velocity, and how many independent samples it rests on."""
-    dt = data.dt.double().numpy()
-    stance = (data.contact * data.valid[:, None]).numpy().astype(bool) & (dt > 0)[:, None]
-    size = 3 * stance.shape[1] + 4
-    moments, samples = np.zeros((size, size)), 0
-    if not stance.any():
-        return moments, 1.0
-    typical = min(_typical_run(stance), _LONGEST_STANCE_S / np.median(dt[dt > 0]))
-    lag, width = max(round(_LAG * typical), 1), max(round(_AVERAGE * typical), 1)
-    span = lag + width
+def _named(geometry: Sequence[Geometry], flat: Tensor) -> Values:
+    pieces = flat.split([part.start.size for part in geometry])
+    return {part.name: piece.view(part.start.shape) for part, piece in zip(geometry, pieces, strict=True)}
 
-    def change(signal: Array, rows: np.ndarray) -> Array:
-        """Between the means over the first and the last `width` of the `span` rows after each of `rows`."""
-        total = np.cumsum(signal, axis=0, dtype=float)
-        return total[rows + span] - total[rows + lag] - total[rows + width] + total[rows]
 
-    for foot, down in enumerate(stance.T):
-        held = np.cumsum(down)
-        rows = np.flatnonzero(held[span:] - held[:-span] == span)
-        # p_foot = p_M - R_WB ρ_BM + R_WI (fk(q) + R_L ρ_foot)
-        fixed = data.true_position[..., None] + data.true_rotation @ data.foot_position[:, foot, :, None]
-        affine = torch.cat([data.true_rotation @ data.foot_rotation[:, foot], -data.base_rotation, fixed], -1)
-        velocity = (change(affine.numpy(), rows) / change(np.cumsum(dt), rows)[:, None, None]).reshape(-1, 7)
-        columns = np.r_[3 * foot : 3 * foot + 3, size - 4 : size]
-        moments[np.ix_(columns, columns)] += velocity.T @ velocity
-        samples += len(rows)
-    return moments / max(samples, 1), max(samples / span, 1.0)
+def _prior_information(part: Geometry) -> Array:
+    if part.start.ndim < 2:
+        return np.eye(part.start.size) / part.prior**2
+    feet, each = part.start.shape
+    return np.kron(np.linalg.inv(_SHARED**2 + np.eye(feet)), np.eye(each)) / part.prior**2
 
 
 def _typical_run(stance: Mask) -> float:
     """The length in rows of the stance that a typical stance sample lies in, which chatter does not shorten."""
     runs, _ = label(stance, structure=[[0, 1, 0]] * 3)
     return float(np.median(np.bincount(runs.ravel())[runs[stance]]))
+
+
+class _Slip:
+    """The stance feet's velocities in the world, as a function of the geometry."""
+
+    def __init__(self, data: Window, geometry: Sequence[Geometry], given: Values) -> None:
+        rows = torch.arange(len(data.dt))
+        if len(rows) > _MOST_ROWS:
+            rows = torch.cat([piece[: _MOST_ROWS // _PIECES] for piece in rows.tensor_split(_PIECES)])
+        joined = rows.diff(prepend=rows[:1]) == 1
+        self.data = data.cut(rows, joined, joined).to(torch.float64)
+        self.geometry, self.given, dt = geometry, given, self.data.dt.numpy()
+        stance = (self.data.contact * self.data.valid[:, None]).numpy().astype(bool) & (dt > 0)[:, None]
+        typical = min(_typical_run(stance), _LONGEST_STANCE_S / np.median(dt[dt > 0])) if stance.any() else 0
+        self.lag, self.width = max(round(_LAG * typical), 1), max(round(_AVERAGE * typical), 1)
+        span, held = self.lag + self.width, np.cumsum(stance, axis=0)
+        self.still = held[span:] - held[:-span] == span
+        self.elapsed = self._change(np.cumsum(dt)).clip(min=1e-9)[:, None, None]
+        self.samples = int(self.still.sum())
+        self.independent = max(self.samples / span, 1.0)
+
+    def _change(self, signal: Array) -> Array:
+        """Between the sums over `width` rows that lie `lag` rows apart."""
+        total = np.cumsum(signal, axis=0)
+        summed = total[self.width :] - total[: -self.width]
+        return summed[self.lag :] - summed[: -self.lag]
+
+    def __call__(self, flat: Array) -> Array:
+        """(rows, F, 3) m/s, and zero outside stance."""
+        values = _named(self.geometry, torch.from_numpy(flat)) | self.given
+        truth = true_motion(self.data, values)
+        feet = truth.position[:, None] + foot_points(self.data, values) @ truth.rotation.mT
+        return self._change(feet.numpy()) / self.elapsed * self.still[..., None]
+
+    def linearise(self, flat: Array) -> tuple[Array, Array, float]:
+        """The means of Jᵀ J, Jᵀ e and eᵀ e. A foot depends on no other foot's values, so all move at once."""
+        error, feet, first = self(flat), self.still.shape[1], 0
+        owners = []  # for each difference, the coordinate that it belongs to at each foot
+        for part in self.geometry:
+            index = first + np.arange(part.start.size).reshape(part.start.shape)
+            owners += list(index.T if index.ndim == 2 else index.reshape(-1, 1).repeat(feet, 1))
+            first += part.start.size
+        moved = (flat + _STEP * np.isin(np.arange(len(flat)), owner) for owner in owners)
+        columns = np.stack([(self(point) - error) / _STEP for point in moved] + [error], -1)
+        moments = np.zeros((len(flat) + 1, len(flat) + 1))
+        for foot, own in enumerate(np.array(owners).T):
+            block = columns[:, foot].reshape(-1, len(own) + 1)
+            moments[np.ix_([*own, -1], [*own, -1])] += block.T @ block / self.samples
+        return moments[:-1, :-1], moments[:-1, -1], moments[-1, -1]

@@ -12,34 +12,46 @@ from torch import Tensor
 from legbical_torch.conventions import Mask
 
 
-class Rows(NamedTuple):
-    """The arguments of `Window.cut`."""
+class Lengths(NamedTuple):
+    """In rows. All but `shortest` and `longest` are rounded so that a chunk is a whole number of horizons."""
 
-    rows: Tensor  # (B, T) into the concatenated segments
-    live: Tensor  # (B, T) false in padding
+    chunk: int  # gradients flow back through one
+    horizon: int  # poses are compared as seen from each one's first
+    burn_in: int  # replayed before a stream's first chunk, and not scored
+    shortest: int  # stream, where the segment allows; a log too short for a batch of them is overlapped
+    longest: int
+
+
+class Rows(NamedTuple):
+    """The arguments of `Window.cut`, each (B, T)."""
+
+    rows: Tensor  # into the concatenated segments
+    live: Tensor  # false in padding
+    scored: Tensor
 
 
 class Round(NamedTuple):
-    """B streams replayed side by side. Each starts from the truth at `first`, and is scored on `start` to `stop`."""
+    """B streams replayed side by side. Each starts from the truth at `first`, and is scored from `start` to `stop`."""
 
     first: np.ndarray
     start: np.ndarray
     stop: np.ndarray
-    chunk: int
+    lengths: Lengths
     chunks: int
 
-    def burn_in(self) -> Rows:
-        """From `first` to just before `start`, padded in front so that no contact is broken at its end."""
-        rows = self.start[:, None] + np.arange(-(self.start - self.first).max(), 0)
-        return Rows(
-            torch.from_numpy(np.maximum(rows, self.first[:, None])), torch.from_numpy(rows > self.first[:, None])
-        )
+    def scored(self, chunk: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The first scored row of one chunk or of all, and the row after the last."""
+        low, high = (0, self.chunks) if chunk is None else (chunk, chunk + 1)
+        start, stop = ((self.start + i * self.lengths.chunk).clip(self.first + 1, self.stop) for i in (low, high))
+        return start, stop
 
     def rows(self, chunk: int) -> Rows:
-        rows = self.start[:, None] + chunk * self.chunk + np.arange(self.chunk)
-        return Rows(
-            torch.from_numpy(np.minimum(rows, self.stop[:, None] - 1)), torch.from_numpy(rows < self.stop[:, None])
-        )
+        """The first chunk brings the burn-in with it, so that its gradient reaches the first state."""
+        since = chunk * self.lengths.chunk if chunk else -self.lengths.burn_in
+        rows = self.start[:, None] + np.arange(since, (chunk + 1) * self.lengths.chunk)
+        first, stop = self.first[:, None], self.stop[:, None]
+        live = (rows > first) & (rows < stop)
+        return Rows(*map(torch.from_numpy, (rows.clip(first, stop - 1), live, live & (rows >= self.start[:, None]))))
 
     def share(self, rank: int, ranks: int) -> "Round":
         """The streams of one process among several."""
@@ -47,45 +59,49 @@ class Round(NamedTuple):
 
 
 class Streams:
-    """A plan that scores each row of some segments once a pass, apart from their first rows."""
+    """A plan that covers some segments once a pass."""
 
-    def __init__(self, valid: Sequence[Mask], batch: int, chunk: int | None, burn_in: int, longest: int | None) -> None:
-        """`valid` marks each segment's rows with truth. `chunk` and `longest` are upper limits in rows, or None."""
-        self.lengths = [len(rows) for rows in valid]
-        self.offsets = np.cumsum([0, *self.lengths[:-1]])
+    def __init__(self, valid: Sequence[Mask], batch: int, lengths: Lengths) -> None:
+        """`valid` marks each segment's rows with truth."""
+        self.sizes, self.batch = [len(rows) for rows in valid], batch
+        self.offsets = np.cumsum([0, *self.sizes[:-1]])
         self.seen = np.flatnonzero(np.concatenate(valid))
-        self.batch, self.burn_in = batch, burn_in
-        needed = sum(math.ceil(length / (longest or length)) for length in self.lengths)
-        self.rounds_per_pass = math.ceil(needed / batch)
+        self.rounds_per_pass = math.ceil(sum(math.ceil(size / lengths.longest) for size in self.sizes) / batch)
 
         # Streams are dealt to whichever segment has the longest ones, which keeps padding small.
         self.pieces = [1] * len(valid)
-        heap = [(-float(length), i) for i, length in enumerate(self.lengths)]
+        heap = [(-float(size), i) for i, size in enumerate(self.sizes)]
         heapq.heapify(heap)
         for _ in range(self.rounds_per_pass * batch - len(valid)):
             i = heap[0][1]
             self.pieces[i] += 1
-            heapq.heapreplace(heap, (-self.lengths[i] / self.pieces[i], i))
-        self.spans = [max(math.ceil((n - 1) / pieces), 1) for n, pieces in zip(self.lengths, self.pieces, strict=True)]
-        self.chunks = math.ceil(max(self.spans) / (chunk or max(self.spans)))
-        self.chunk = math.ceil(max(self.spans) / self.chunks)
+            heapq.heapreplace(heap, (-self.sizes[i] / self.pieces[i], i))
+        cuts = zip(self.sizes, self.pieces, strict=True)
+        self.spans = [min(max(math.ceil(size / pieces), lengths.shortest), size) for size, pieces in cuts]
+
+        self.chunks = max(round(max(self.spans) / lengths.chunk), 1)
+        chunk = math.ceil(max(self.spans) / self.chunks)
+        horizons = max(round(chunk / lengths.horizon), 1)
+        horizon = math.ceil(chunk / horizons)
+        burn_in = horizon * max(round(lengths.burn_in / horizon), lengths.burn_in > 0)
+        self.lengths = lengths._replace(chunk=horizons * horizon, horizon=horizon, burn_in=burn_in)
 
     def rounds(self, seed: Sequence[int] | None = None) -> Iterator[Round]:
         """One pass. A seed shuffles the streams and moves the cuts, so that no pose is an anchor in every pass."""
-        rng = np.random.default_rng(seed)
-        cuts = []
-        for offset, length, pieces, span in zip(self.offsets, self.lengths, self.pieces, self.spans, strict=True):
-            shift = 0 if seed is None else rng.integers(max(min(self.chunk, span // 2), 1))
-            edges = offset + np.minimum(1 + shift + span * np.arange(pieces + 1), length)
-            cuts += [self._stream(offset, start, stop) for start, stop in zip(edges[:-1], edges[1:], strict=True)]
+        rng, cuts = np.random.default_rng(seed), []
+        for offset, size, pieces, span in zip(self.offsets, self.sizes, self.pieces, self.spans, strict=True):
+            starts = np.linspace(0, size - span, pieces).round().astype(int)
+            if seed is not None:
+                starts += rng.integers(max(min(self.lengths.horizon, span // 2), 1), size=pieces)
+            cuts += [self._stream(offset, offset + start, offset + min(start + span, size)) for start in starts]
         streams = np.array(cuts) if seed is None else rng.permutation(cuts)
         for group in streams.reshape(self.rounds_per_pass, self.batch, 3):
             first, start, stop = group.T
-            yield Round(first, start, stop, self.chunk, self.chunks)
+            yield Round(first, start, stop, self.lengths, self.chunks)
 
     def _stream(self, offset: int, start: int, stop: int) -> tuple[int, int, int]:
-        """A stream starts on a row with truth: in its burn-in if there is one, else as soon after as there is."""
-        following = np.searchsorted(self.seen, max(start - 1 - self.burn_in, offset))
-        if following == len(self.seen) or self.seen[following] >= stop - 1 or start >= stop:
-            return offset, offset + 1, offset + 1
-        return self.seen[following], max(start, self.seen[following] + 1), stop
+        """A stream starts on a row with truth: the earliest in its burn-in, or else the first after it."""
+        following = np.searchsorted(self.seen, max(start - self.lengths.burn_in, offset))
+        if following == len(self.seen) or self.seen[following] >= stop:
+            return offset, offset, offset + 1  # all padding
+        return self.seen[following], max(start, self.seen[following]), stop

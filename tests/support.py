@@ -1,0 +1,57 @@
+"""Shortcuts that several test files share."""
+
+import functools
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+
+from legbical_torch.robot import Robot
+from legbical_torch.run.calibrate import Run
+from legbical_torch.run.config import compose_config, typed
+from legbical_torch.run.dataset import align, make_robot, read_logs
+from legbical_torch.run.settings import Settings
+from legbical_torch.simulation.exact import simulate_exact
+from legbical_torch.simulation.planted import Planted
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
+
+
+@functools.cache
+def exact_log(robot="go1", seconds=12.0, seed=0, **planting):
+    model = Robot.bundled(robot)
+    planted = Planted.draw(model, seed, **planting)
+    return simulate_exact(model, planted, seconds, seed=seed), planted
+
+
+def make_run(*overrides, logs=None):
+    settings = typed(compose_config(["robot=go1", "trainer.progress_bar=false", *overrides]), Settings)
+    robot = make_robot(settings.robot)
+    return Run(settings, robot, align(logs or read_logs(settings.data, robot), settings.data, robot))
+
+
+def calibrated(*overrides, logs=None):
+    run = make_run(*overrides, logs=logs)
+    return run.conclude(run.train())
+
+
+def planted_values(run, planted):
+    """The run's starting values, with all that was planted in their place."""
+    known = planted.noise | {"foot_offset": planted.foot_offset, "marker_offset": planted.marker_offset}
+    start = {name: value.detach() for name, value in run.problem.values().items()}
+    return start | {name: torch.tensor(value) for name, value in known.items()}
+
+
+def command(*arguments, cwd, **environment):
+    """`legbical ARGUMENTS` in a process of its own."""
+    line = [sys.executable, "-m", "legbical_torch", *map(str, arguments)]
+    return subprocess.run(line, cwd=cwd, env=os.environ | environment, capture_output=True, text=True, check=False)
+
+
+def score(log, trajectory, start, stop):
+    line = [sys.executable, SHARED / "tools" / "score.py", log, trajectory, str(start), str(stop)]
+    return json.loads(subprocess.run(line, check=True, capture_output=True).stdout)

@@ -1,0 +1,23 @@
+"""Real robots' logs, scored by an independent tool."""
+
+import pytest
+from support import SHARED, calibrated, score
+
+GO1 = ("robot=go1", "data.train=[4,28]", "data.val=[28,32]", "data.test=[32,44]")
+
+
+def test_go1(hardware_table, tmp_path):
+    result = calibrated(*GO1, f"data.path={hardware_table('go1_trot')}")
+    result.save(tmp_path)
+    scores = score("go1_trot", tmp_path / "trajectory.csv", 32, 44)
+    assert result.calibration.timing["truth_delay_s"] == pytest.approx(0.33, abs=0.01)
+    assert scores["velocity_rmse_mps"] <= 0.066
+    assert result.metrics["test"]["after"]["velocity_rmse_mps"] == pytest.approx(scores["velocity_rmse_mps"], rel=0.15)
+
+
+def test_icub(hardware_table):
+    robot = (f"robot.urdf={SHARED / 'data/icub_walk/model.urdf'}", "robot.feet=[l_sole,r_sole]")
+    data = f"data.path={hardware_table('icub_walk')}"
+    metrics = calibrated("robot=custom", *robot, "robot.imu_frame=root_link_imu_frame", data).metrics
+    assert metrics["loss"]["after"] < metrics["loss"]["before"]
+    assert metrics["test"]["after"]["velocity_rmse_mps"] < 0.1

@@ -16,7 +16,7 @@ from legbical_torch.files import atomic, bundled, cache
 
 _CPU_FLAGS = ["-std=gnu++17", "-O2", "-ffp-contract=fast", "-fno-math-errno", "-shared", "-fPIC", "-pthread", "-w"]
 # Best first. Apple's clang has no OpenMP, and some compilers have no -march=native.
-_CPU_EXTRAS = (["-march=native", "-fopenmp"], ["-march=native"], [])
+_CPU_EXTRAS: tuple[list[str], ...] = (["-march=native", "-fopenmp"], ["-march=native"], [])
 
 
 class BuildError(LegbicalError):

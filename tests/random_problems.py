@@ -26,9 +26,11 @@ def random_problem(module, streams, length, feet, seed=0, shared_noise=False, dt
         covariance=covariance(0.05, streams, size=15 + 3 * feet),
         contact=(normal(streams, feet) > 0).double(),
     )
+    state.contact[0] = 1
     foot_position = 0.3 * normal(streams, 1, feet, 3) + 0.01 * normal(streams, length, feet, 3)
     state = state._replace(feet=state.position[:, None] + foot_position[:, 0] @ state.rotation.mT)
     contact = (torch.sin(0.4 * torch.arange(length)[:, None] + 3 * normal(streams, 1, feet)) > -0.4).double()
+    contact[0, :3] = 1
     contact[:, length // 2 : length // 2 + 2] = 0
     dt = 0.005 + 0.002 * normal(streams, length).tanh()
     dt[-1, length - length // 4 :] = 0

@@ -67,7 +67,11 @@ def test_a_run_is_not_overwritten_unasked(finished):
 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
-    [("format: 1", "format: 2", "Upgrade"), ("  RR_foot:", "  RR_toe:", "RR_foot"), ("  gyro_bias:", "  gyro:", "twice")],
+    [
+        ("format: 1", "format: 2", "Upgrade"),
+        ("  RR_foot:", "  RR_toe:", "RR_foot"),
+        ("  gyro_bias:", "  gyro:", "twice"),
+    ],
 )
 def test_a_changed_calibration_is_refused(finished, tmp_path, old, new, message):
     (tmp_path / "calibration.yaml").write_text((finished[0] / "calibration.yaml").read_text().replace(old, new, 1))

@@ -18,6 +18,8 @@ def test_go1(hardware_table, tmp_path):
 def test_icub(hardware_table):
     robot = (f"robot.urdf={SHARED / 'data/icub_walk/model.urdf'}", "robot.feet=[l_sole,r_sole]")
     data = f"data.path={hardware_table('icub_walk')}"
-    metrics = calibrated("robot=custom", *robot, "robot.imu_frame=root_link_imu_frame", data).metrics
+    result = calibrated("robot=custom", *robot, "robot.imu_frame=root_link_imu_frame", data)
+    metrics = result.metrics
     assert metrics["loss"]["after"] < metrics["loss"]["before"]
-    assert metrics["test"]["after"]["velocity_rmse_mps"] < 0.1
+    assert abs(result.calibration.geometry["foot_offset"]).max() < 0.01, "flat feet do not show their offsets"
+    assert any("held near their start" in note for note in result.notes)

@@ -47,7 +47,9 @@ def test_pose_loss_is_the_se3_log_of_relative_poses():
 @pytest.mark.parametrize("robot", ["go1", "g1"])
 def test_whole_gradient_on_both_backends_equals_finite_differences(robot, estimator):
     overrides = (f"robot={robot}", f"estimator={estimator}", "trainer.stream_s=[0,30]", *SHORT)
-    fused, plain = (make_run(*overrides, f"backend={b}", logs=[exact_log(robot)[0]]).problem for b in ("fused", "torch"))
+    fused, plain = (
+        make_run(*overrides, f"backend={b}", logs=[exact_log(robot)[0]]).problem for b in ("fused", "torch")
+    )
     rng = np.random.default_rng(0)
     point = fused.parameters.coordinates.detach() + torch.tensor(rng.uniform(-0.05, 0.05, fused.parameters.count))
     gradient, twin = (

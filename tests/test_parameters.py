@@ -21,7 +21,9 @@ def test_coordinates_start_at_the_given_values():
     values = {name: value.detach().numpy() for name, value in parameters().items()}
     assert parameters.count == 6 + 6 + 1 + 6 + 4
     for block in BLOCKS:
-        np.testing.assert_allclose(values[block.name], block.start + (START if block.above else 0), rtol=1e-12, atol=1e-24)
+        np.testing.assert_allclose(
+            values[block.name], block.start + (START if block.above else 0), rtol=1e-12, atol=1e-24
+        )
     np.testing.assert_allclose(values["offset"], GEOMETRY[0].start)
 
 

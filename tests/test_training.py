@@ -60,7 +60,9 @@ def test_the_common_scale_leaves_the_estimate_as_it_is():
     progress = run.train()
     result = run.conclude(progress)
     assert not 0.5 < result.metrics["noise_scale"] < 2
-    values = run.problem.values() | {k: torch.tensor(v) for k, v in (result.calibration.noise | result.calibration.geometry).items()}
+    values = run.problem.values() | {
+        k: torch.tensor(v) for k, v in (result.calibration.noise | result.calibration.geometry).items()
+    }
     values["initial_std"] = torch.tensor(list(result.calibration.initial_std.values()), dtype=torch.float64)
     assert run.problem.training_loss(values).item() == pytest.approx(result.metrics["loss"]["after"], rel=1e-7)
 

@@ -30,7 +30,9 @@ def replay(
         *(_flat_noise(field, block, steps) for field, block in noise._asdict().items()),
     ]
     record = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
-    rotation, vectors, fit, base, last, covariance, _ = operator.replay(name, feet, is_wide(streams, steps.dt), inputs, record, statistics)
+    rotation, vectors, fit, base, last, covariance, _ = operator.replay(
+        name, feet, is_wide(streams, steps.dt), inputs, record, statistics
+    )
 
     trajectory = Trajectory(rotation.unflatten(2, (3, 3)), *vectors.split(3, 2), *fit.unbind(2))
     last_rotation, last_vectors, last_feet = last[:, 0].split([9, BASE_SIZE - 3, 3 * feet], 1)

@@ -22,7 +22,9 @@ def _shape(inputs: list[Tensor]) -> tuple[int, int]:
     return inputs[_DT].shape[0], inputs[_DT].shape[1]
 
 
-def _new_outputs(name: str, feet: int, wide: bool, inputs: list[Tensor], record: bool, statistics: bool) -> list[Tensor]:
+def _new_outputs(
+    name: str, feet: int, wide: bool, inputs: list[Tensor], record: bool, statistics: bool
+) -> list[Tensor]:
     kernel, like, (streams, steps) = _kernel(name, feet, wide, inputs), inputs[_DT], _shape(inputs)
     per_step = (9, BASE_SIZE - 3, 2 * statistics, 36 * statistics)
     outputs = [kernel.empty(like, streams, steps, items) for items in per_step]
@@ -31,7 +33,13 @@ def _new_outputs(name: str, feet: int, wide: bool, inputs: list[Tensor], record:
 
 
 def _new_gradients(
-    name: str, feet: int, wide: bool, inputs: list[Tensor], tape: Tensor, gradients: list[Tensor | None], needed: list[bool]
+    name: str,
+    feet: int,
+    wide: bool,
+    inputs: list[Tensor],
+    tape: Tensor,
+    gradients: list[Tensor | None],
+    needed: list[bool],
 ) -> list[Tensor]:
     kernel, (streams, _) = _kernel(name, feet, wide, inputs), _shape(inputs)
     return [kernel.empty(x, streams, x.shape[1], x.shape[2] * need) for x, need in zip(inputs, needed, strict=True)]
@@ -49,7 +57,13 @@ def replay(name: str, feet: int, wide: bool, inputs: list[Tensor], record: bool,
 
 @torch.library.custom_op("legbical::replay_backward", mutates_args=())
 def replay_backward(
-    name: str, feet: int, wide: bool, inputs: list[Tensor], tape: Tensor, gradients: list[Tensor | None], needed: list[bool]
+    name: str,
+    feet: int,
+    wide: bool,
+    inputs: list[Tensor],
+    tape: Tensor,
+    gradients: list[Tensor | None],
+    needed: list[bool],
 ) -> list[Tensor]:
     """Each stream's own gradient of every input that is `needed`."""
     found = _new_gradients(name, feet, wide, inputs, tape, gradients, needed)

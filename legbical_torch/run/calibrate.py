@@ -65,18 +65,21 @@ class Run:
     def conclude(self, progress: Progress) -> Result:
         """Take the values that validation prefers, and score them on the test range."""
         problem, first, best = self.problem, progress.validations[0], progress.best()
-        notes = log_notes(self.logs)
+        notes = [*log_notes(self.logs), *(problem.stillness.notes if problem.stillness else ())]
         _check_divergence(progress, notes.append)
         if best is first:
             notes.append("Nothing lowered the validation loss, so the starting values stand.")
         scale = _common_scale(problem, problem.values(best.coordinates), notes.append)
         values = _scaled(problem, problem.parameters(best.coordinates), scale)
+        for part in problem.parameters.geometry:
+            if abs(values[part.name].numpy() - part.start).max() > 0.98 * part.bound:
+                notes.append(f"geometry.{part.name} ended at its bound of {part.bound}, so do not trust it.")
         before, after = (
             [replay(self.estimator, chosen, segment, self.robot) for log in self.logs.values() for segment in log.test]
             for chosen in (problem.parameters(first.coordinates), values)
         )
         ends = {"before": first, "after": best}
-        metrics = {
+        metrics: dict[str, Any] = {
             "backend": self.backend,
             "steps": progress.steps,
             "updates": len(progress.updates),

@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 from pathlib import Path
+from typing import Any
 
 from legbical_torch.errors import LegbicalError
 from legbical_torch.files import bundled, cache
@@ -25,7 +26,7 @@ def simulate(robot: Robot, settings: SimulationSettings, seed: int) -> tuple[Log
     planted = dataclasses.replace(planted, truth_delay_s=settings.truth_delay_s)
     if settings.maker == "exact":
         return simulate_exact(robot, planted, settings.seconds, settings.rate, seed), planted
-    contact = {"foot_radius": settings.foot_radius, "friction": settings.friction}
+    contact: dict[str, Any] = {"foot_radius": settings.foot_radius, "friction": settings.friction}
     return simulate_mujoco(robot, planted, settings.seconds, settings.rate, seed, **contact), planted
 
 

@@ -24,7 +24,9 @@ class TrajectoryLoss:
     velocity: float  # s²/m², IMU frame
     tilt: float  # 1/rad², of the direction of gravity in the IMU frame
 
-    def __call__(self, estimate: Trajectory, window: Window, values: Values, horizon: int, fused: bool = False) -> Tensor:
+    def __call__(
+        self, estimate: Trajectory, window: Window, values: Values, horizon: int, fused: bool = False
+    ) -> Tensor:
         """The sum over the rows that have truth. The window is a whole number of `horizon` rows long."""
 
         def split(part: Tensor) -> Tensor:

@@ -34,4 +34,6 @@ class Progress:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Progress":
-        return cls(**stored | {"validations": [Validation(*row) for row in stored["validations"]]})
+        progress = cls(**stored)
+        progress.validations = [Validation(*row) for row in progress.validations]
+        return progress

@@ -5,7 +5,7 @@ channel does, and it is all but quadratic in the geometry: it is fitted once, an
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -31,15 +31,16 @@ _STEP = 1e-6  # of the finite differences, in m or rad
 
 @dataclass(frozen=True)
 class Stillness:
-    """½ (ρ - best)ᵀ curvature (ρ - best): half the excess of the stance feet's mean squared speed, as a share of the least.
+    """½ (ρ - best)ᵀ curvature (ρ - best): half the excess of the stance feet's mean squared speed.
 
-    So the better that stillness explains a log, the more it counts.
+    Its unit is the least such speed, so the better that stillness explains a log, the more it counts.
     """
 
     geometry: tuple[Geometry, ...]
     best: Tensor  # that geometry, flat
     curvature: Tensor
     given: Values  # what was held fixed
+    notes: tuple[str, ...]
 
     def __call__(self, values: Values) -> Tensor:
         change = torch.cat([values[part.name].flatten() for part in self.geometry]) - self.best
@@ -49,7 +50,7 @@ class Stillness:
         return _named(self.geometry, self.best) | self.given
 
     def to(self, like: Tensor) -> "Stillness":
-        return Stillness(self.geometry, self.best.to(like), self.curvature.to(like), self.given)
+        return replace(self, best=self.best.to(like), curvature=self.curvature.to(like))
 
     @classmethod
     def fit(cls, data: Window, geometry: Sequence[Geometry]) -> "Stillness":
@@ -57,19 +58,37 @@ class Stillness:
 
         The marker's rotation comes from the gyro: here a foot that sinks as it walks would pass for a pitch.
         """
-        given = {part.name: torch.from_numpy(fit_marker_rotation(data, part)) for part in geometry if part.name == "marker_rotation"}
+        given = {
+            part.name: torch.from_numpy(fit_marker_rotation(data, part))
+            for part in geometry
+            if part.name == "marker_rotation"
+        }
         geometry = [part for part in geometry if part.name not in given]
-        slip, start = _Slip(data, geometry, given), np.concatenate([part.start.ravel() for part in geometry])
-        free = np.concatenate([part.learn.ravel() for part in geometry])
-        prior, best = block_diag(*map(_prior_information, geometry)), start.copy()
-        curvature = np.zeros_like(prior)
-        for _ in range(3 if slip.samples else 0):
-            normal, slope, mean_square = slip.linearise(best)
-            least = max(mean_square, _SLOWEST**2)
-            weighted = prior / (3 * slip.independent)
-            curvature, slope = normal / least + weighted, slope / least + weighted @ (best - start)
-            best[free] -= np.linalg.solve(curvature[np.ix_(free, free)], slope[free])
-        return cls(tuple(geometry), torch.from_numpy(best), torch.from_numpy(curvature), given)
+        slip, notes = _Slip(data, geometry, given), []
+        best, curvature = _solve(slip, geometry)
+        # A flat foot does not turn in stance, so all that the fit sees of it is flex, which it places far up the leg.
+        feet = next(part for part in geometry if part.name == "foot_offset")
+        if (reach := np.abs(_named(geometry, best)[feet.name].numpy() - feet.start).max()) > feet.bound:
+            held = replace(feet, prior=feet.prior / 100)
+            best, curvature = _solve(slip, [held if part is feet else part for part in geometry])
+            notes.append(
+                f"The foot offsets are held near their start: the best fit is {reach:.2f} m away, which usually means "
+                "that the feet hardly turn in stance. If the URDF is that far off, raise geometry.foot_offset.bound."
+            )
+        return cls(tuple(geometry), best, curvature, given, tuple(notes))
+
+
+def _solve(slip: "_Slip", geometry: Sequence[Geometry]) -> tuple[Tensor, Tensor]:
+    start = np.concatenate([part.start.ravel() for part in geometry])
+    free = np.concatenate([part.learn.ravel() for part in geometry])
+    prior = block_diag(*map(_prior_information, geometry)) / (3 * slip.independent)
+    best, curvature = start.copy(), prior
+    for _ in range(3 if slip.samples else 0):
+        normal, slope, mean_square = slip.linearise(best)
+        least = max(mean_square, _SLOWEST**2)
+        curvature, slope = normal / least + prior, slope / least + prior @ (best - start)
+        best[free] -= np.linalg.solve(curvature[np.ix_(free, free)], slope[free])
+    return torch.from_numpy(best), torch.from_numpy(curvature)
 
 
 def _named(geometry: Sequence[Geometry], flat: Tensor) -> Values:

@@ -8,6 +8,10 @@ class LegbicalError(Exception):
     """Bad input or a missing tool. The message says what arrived, what was expected, and the choices."""
 
 
+class SolveError(LegbicalError):
+    """A lower solve was not accepted, so there is no estimate and no gradient. Upper methods back off from it."""
+
+
 def choices(name: str, known: Iterable[str], most: int = 20) -> str:
     """A sentence that lists what `name` could have been, nearest first."""
     names = list(known)

@@ -1,7 +1,6 @@
-"""Build the robot, the parameters, the estimator and the optimizer that the settings describe."""
+"""Build the estimator and the parameter blocks that the settings describe."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,20 +10,11 @@ from legbical_torch.estimators import Estimator, FilterEstimator
 from legbical_torch.estimators.legs import PositionModel
 from legbical_torch.filters import InEKF
 from legbical_torch.filters.state import PARTS
-from legbical_torch.optim import ProjectedAdam, UpperMethod
-from legbical_torch.parameters import CholeskyParameters, Covariance, Geometry, Parameters
+from legbical_torch.parameters import Covariance, Geometry
 from legbical_torch.robot import Robot
 from legbical_torch.run.config import typed
-from legbical_torch.run.settings import AdamSettings, FilterSettings, GeometrySettings, NoiseSettings, Settings
-
-
-class Method(NamedTuple):
-    """An optimizer, before the number of its steps is known."""
-
-    parameters: Parameters
-    build: Callable[[int], UpperMethod]
-    updates: int
-    full_batch: bool
+from legbical_torch.run.methods import Blocks
+from legbical_torch.run.settings import FilterSettings, GeometrySettings, NoiseSettings, Settings
 
 
 def make_estimator(settings: Settings) -> Estimator:
@@ -34,15 +24,11 @@ def make_estimator(settings: Settings) -> Estimator:
     return FilterEstimator(InEKF(settings.backend), PositionModel())
 
 
-def make_method(settings: Settings, robot: Robot) -> Method:
-    covariances = [_covariance(name, block, robot) for name, block in settings.noise.items()]
-    geometry = [_geometry(name, part, robot) for name, part in settings.geometry.items()]
-    constants = {"initial_std": _initial_std(settings.estimator["initial_std"])}
-    adam = typed(settings.optimizer, AdamSettings, "optimizer")
-    parameters = CholeskyParameters(covariances, geometry, constants)
-    betas = (adam.betas[0], adam.betas[1])
-    return Method(
-        parameters, lambda n: ProjectedAdam(parameters, n, adam.lr, adam.final_lr, betas), adam.updates, False
+def make_blocks(settings: Settings, robot: Robot) -> Blocks:
+    return (
+        [_covariance(name, block, robot) for name, block in settings.noise.items()],
+        [_geometry(name, part, robot) for name, part in settings.geometry.items()],
+        {"initial_std": _initial_std(settings.estimator["initial_std"])},
     )
 
 

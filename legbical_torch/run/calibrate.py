@@ -17,7 +17,8 @@ from legbical_torch.results.metrics import measure
 from legbical_torch.results.replay import replay
 from legbical_torch.results.result import Result
 from legbical_torch.robot import Robot
-from legbical_torch.run.assemble import make_estimator, make_method
+from legbical_torch.run.assemble import make_blocks, make_estimator
+from legbical_torch.run.methods import make_method
 from legbical_torch.run.problem import make_problem
 from legbical_torch.run.settings import Settings
 from legbical_torch.training.problem import Problem
@@ -35,7 +36,8 @@ class Run:
                 f"trainer.accelerator=cuda needs {trainer.devices} GPU(s), and torch {torch.__version__} "
                 f"finds {torch.cuda.device_count()}."
             )
-        self.estimator, self.method = make_estimator(settings), make_method(settings, robot)
+        self.estimator = make_estimator(settings)
+        self.method = make_method(settings.optimizer, make_blocks(settings, robot))
         self.problem = make_problem(settings, list(logs.values()), robot, self.estimator, self.method.parameters)
         with ThreadPoolExecutor() as pool:  # the first compilation and Lightning's import each take seconds
             compiled = pool.submit(self.problem.train.compile, torch.device(trainer.accelerator))

@@ -92,20 +92,6 @@ class TrainerSettings:
 
 
 @dataclass
-class AdamSettings:
-    name: str
-    updates: int
-    lr: float
-    final_lr: float
-    betas: list[float]
-
-    def __post_init__(self) -> None:
-        require(self, "optimizer.", positive="updates lr", not_negative="final_lr")
-        if len(self.betas) != 2 or not all(0 <= beta < 1 for beta in self.betas):
-            raise LegbicalError(f"optimizer.betas is {self.betas}; expected two numbers from 0 to below 1.")
-
-
-@dataclass
 class FilterSettings:
     name: str
     initial_std: dict[str, float]

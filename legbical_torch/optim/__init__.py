@@ -2,5 +2,6 @@
 
 from legbical_torch.optim.adam import ProjectedAdam
 from legbical_torch.optim.base import UpperMethod
+from legbical_torch.optim.sqp import SQP
 
-__all__ = ["ProjectedAdam", "UpperMethod"]
+__all__ = ["SQP", "ProjectedAdam", "UpperMethod"]

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from legbical_torch.optim.base import Closure, UpperMethod
+from legbical_torch.optim.base import Closure, Memory, UpperMethod
 from legbical_torch.parameters import CholeskyParameters
 
 _SPIKE = 8.0  # a gradient is clipped to this many of its running root mean squares
@@ -27,14 +27,13 @@ class ProjectedAdam(UpperMethod):
         final_lr: float = 0.02,
         betas: tuple[float, float] = (0.9, 0.99),
     ) -> None:
-        super().__init__(parameters, {"lr": lr, "final_lr": final_lr, "betas": tuple(betas)})
+        super().__init__(parameters, budget, {"lr": lr, "final_lr": final_lr, "betas": tuple(betas)})
         self.project: Callable[[Tensor], Tensor] = parameters.project
-        self.budget = budget
 
-    def advance(self, closure: Closure, memory: dict[str, Any], options: dict[str, Any]) -> Tensor:
+    def advance(self, closure: Closure, memory: Memory, options: dict[str, Any]) -> Tensor:
+        loss, gradient = self.evaluate(closure)
         if not memory:
             memory.update(step=0, mean=torch.zeros_like(self.point), square=torch.zeros_like(self.point))
-        loss, gradient = self.evaluate(closure)
         self.latest = torch.stack([loss.to(gradient), gradient.norm()])
         (beta1, beta2), step = options["betas"], memory["step"] + 1
         memory["step"] = step
@@ -51,6 +50,9 @@ class ProjectedAdam(UpperMethod):
         decay = options["final_lr"] + (1 - options["final_lr"]) * (1 + math.cos(math.pi * progress)) / 2
         rate = options["lr"] * decay * min(progress / _WARM_UP, 1.0)
         spread = (memory["square"] / (1 - beta2**step)).sqrt().clamp(min=torch.finfo(gradient.dtype).tiny)
-        moved = self.project(self.point - rate / (1 - beta1**step) * memory["mean"] / spread)
-        self.point.copy_(torch.where(sound & moved.isfinite().all(), moved, self.point))
+        moved = self.point - rate / (1 - beta1**step) * memory["mean"] / spread
+        # From a point that gave no loss, go half the way back to the last that did.
+        memory["good"] = torch.where(sound, self.point, memory.get("good", self.point))
+        back = self.point.lerp(memory["good"], 0.5)
+        self.point.copy_(self.project(torch.where(sound & moved.isfinite().all(), moved, back)))
         return loss

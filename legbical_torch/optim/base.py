@@ -1,5 +1,6 @@
 """What the upper-level methods share: one vector of coordinates, and a closure that is the paper's oracle."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -7,36 +8,66 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from legbical_torch.errors import SolveError
 from legbical_torch.parameters import Parameters
 
 Closure = Callable[[], Any]  # evaluates the loss at the present coordinates, fills their gradient, and returns it
+Memory = dict[str, Any]  # all that a checkpoint needs, as plain containers and tensors
 
 
 class UpperMethod(torch.optim.Optimizer, ABC):
     full_batch: bool  # whether every call of the closure must evaluate the same function
 
-    def __init__(self, parameters: Parameters, options: dict[str, Any]) -> None:
+    def __init__(self, parameters: Parameters, budget: int, options: dict[str, Any]) -> None:
         super().__init__([parameters.coordinates], options)
-        self.point = parameters.coordinates
+        self.point, self.budget = parameters.coordinates, budget
         self.latest = torch.zeros(2)  # the loss and the gradient's norm that the last step started from
+        # A term of the loss that is cheap and quadratic in the coordinates. A method may use its curvature.
+        self.quadratic: Callable[[Tensor], Any] | None = None
+
+    @property
+    def started(self) -> bool:
+        """Whether there is an earlier point to back off to."""
+        return bool(self.state[self.point])
 
     @property
     def stop_reason(self) -> str | None:
-        """Why further steps would do nothing, or None while they still would."""
+        """Why the method has finished, or None while it has not."""
         return self.state[self.point].get("stop_reason")
 
     @abstractmethod
-    def advance(self, closure: Closure, memory: dict[str, Any], options: dict[str, Any]) -> Tensor:
-        """Take one step, keeping in `memory` all that a checkpoint needs, and return the loss before it."""
+    def advance(self, closure: Closure, memory: Memory, options: dict[str, Any]) -> Tensor:
+        """Take one step, counting it in `memory["step"]`, and return the loss before it."""
+
+    def reduce(self, loss: Tensor) -> Tensor:
+        """Every loss passes through here. Processes that share a batch must agree on it to take the same steps."""
+        return loss
 
     def evaluate(self, closure: Closure) -> tuple[Tensor, Tensor]:
-        with torch.enable_grad():
-            loss = closure()
+        """The loss and its gradient. A lower solve that fails makes both NaN, unless it is the very first."""
+        self.point.grad = None
+        try:
+            with torch.enable_grad():
+                loss = closure().detach()
+        except SolveError:
+            if not self.started:
+                raise
+            return self.reduce(self.point.new_full((), math.nan)), torch.full_like(self.point, math.nan)
         gradient = self.point.grad
-        return loss.detach(), torch.zeros_like(self.point) if gradient is None else gradient.clone()
+        return self.reduce(loss), torch.zeros_like(self.point) if gradient is None else gradient.clone()
 
     @torch.no_grad()
     def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
         if closure is None:
             raise TypeError(f"{type(self).__name__}.step needs a closure that evaluates the loss and its gradient.")
-        return self.advance(closure, self.state[self.point], self.param_groups[0])
+        memory = self.state[self.point]
+        loss = self.advance(closure, memory, self.param_groups[0])
+        if memory["step"] >= self.budget:
+            memory.setdefault("stop_reason", f"it made its {self.budget} updates")
+        return loss
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        # torch rebuilds every iterable in the state item by item, which garbles a string.
+        if reason := state_dict["state"].get(0, {}).get("stop_reason"):
+            self.state[self.point]["stop_reason"] = reason

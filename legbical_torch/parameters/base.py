@@ -76,6 +76,16 @@ class Parameters(torch.nn.Module, ABC):
     def padded(self, matrices: Sequence[Array]) -> Array:
         return np.stack([np.pad(matrix, (0, self.size - len(matrix))) for matrix in matrices])
 
+    def groups(self) -> np.ndarray:
+        """For each coordinate, the number of its block. The geometry's parts are counted after the covariances."""
+        sizes = [block.layout().max() + 1 for block in self.covariances] + [part.learn.sum() for part in self.geometry]
+        return np.repeat(np.arange(len(sizes)), sizes) if self.count else np.zeros(1, int)
+
+    def units(self) -> Array:
+        """For each coordinate, a change that is large but plausible. For geometry that is its prior."""
+        priors = [min(part.prior / (2 * part.bound), 1.0) for part in self.geometry]
+        return np.array([1.0] * len(self.covariances) + priors)[self.groups()]
+
     @torch.no_grad()
     def move_geometry(self, values: Values) -> None:
         """Set the learned geometry named in `values`, as far as its bounds allow."""

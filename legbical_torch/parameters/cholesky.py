@@ -59,6 +59,13 @@ class CholeskyParameters(Parameters):
             entries.append(coordinates)
         return self.padded(entries)
 
+    def units(self) -> Array:
+        """A factor of e in d, and a half in C."""
+        units, (low, high) = super().units(), self._log_range()
+        entries = np.where(np.eye(self.size), 1 / (high - low)[..., None], 0.5 / (2 * _STEEPEST))
+        units[self.layout[self.layout >= 0]] = entries[self.layout >= 0]
+        return units
+
     def _factors(self, entries: Tensor) -> tuple[Tensor, Tensor]:
         """log d and I + C."""
         log_scale = self.log_low + self.log_width * entries.diagonal(dim1=1, dim2=2)

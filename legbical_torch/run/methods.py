@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 from legbical_torch.conventions import Array
-from legbical_torch.errors import LegbicalError
-from legbical_torch.optim import ProjectedAdam, UpperMethod
+from legbical_torch.errors import LegbicalError, choices
+from legbical_torch.optim import SQP, ProjectedAdam, UpperMethod
 from legbical_torch.parameters import CholeskyParameters, Covariance, Geometry, Parameters
 from legbical_torch.run.config import typed
 from legbical_torch.run.settings import require
@@ -36,11 +37,32 @@ class AdamSettings:
         if len(self.betas) != 2 or not all(0 <= beta < 1 for beta in self.betas):
             raise LegbicalError(f"optimizer.betas is {self.betas}; expected two numbers from 0 to below 1.")
 
+    def method(self, blocks: Blocks) -> Method:
+        parameters, betas = CholeskyParameters(*blocks), (self.betas[0], self.betas[1])
+        build = partial(ProjectedAdam, parameters, lr=self.lr, final_lr=self.final_lr, betas=betas)
+        return Method(parameters, build, self.updates, ProjectedAdam.full_batch)
+
+
+@dataclass
+class SQPSettings:
+    name: str
+    updates: int
+    max_step: float
+    tolerance: float
+
+    def __post_init__(self) -> None:
+        require(self, "optimizer.", positive="updates max_step", not_negative="tolerance")
+
+    def method(self, blocks: Blocks) -> Method:
+        parameters = CholeskyParameters(*blocks)
+        build = partial(SQP, parameters, max_step=self.max_step, tolerance=self.tolerance)
+        return Method(parameters, build, self.updates, SQP.full_batch)
+
+
+_SETTINGS: dict[str, Any] = {"adam": AdamSettings, "sqp": SQPSettings}
+
 
 def make_method(options: dict[str, Any], blocks: Blocks) -> Method:
-    adam = typed(options, AdamSettings, "optimizer")
-    parameters = CholeskyParameters(*blocks)
-    betas = (adam.betas[0], adam.betas[1])
-    return Method(
-        parameters, lambda n: ProjectedAdam(parameters, n, adam.lr, adam.final_lr, betas), adam.updates, False
-    )
+    if (name := str(options.get("name"))) not in _SETTINGS:
+        raise LegbicalError(f"Unknown optimizer {name!r}. {choices(name, _SETTINGS)}")
+    return typed(options, _SETTINGS[name], "optimizer").method(blocks)

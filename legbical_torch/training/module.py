@@ -8,6 +8,7 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
+from legbical_torch.errors import SolveError
 from legbical_torch.filters import State
 from legbical_torch.optim import UpperMethod
 from legbical_torch.training.data import Batch
@@ -25,6 +26,8 @@ class Calibrator(LightningModule):
 
     def configure_optimizers(self) -> UpperMethod:
         self.method = self.make_optimizer()
+        if self.problem.stillness:
+            self.method.quadratic = lambda coordinates: self.problem.penalty(self.problem.values(coordinates))
         return self.method
 
     def on_fit_start(self) -> None:
@@ -41,6 +44,15 @@ class Calibrator(LightningModule):
         return batch  # row numbers only; the data is on the device already
 
     def training_step(self, batch: Batch) -> Tensor:
+        try:
+            return self._loss(batch)
+        except SolveError:
+            if not self.method.started:
+                raise
+            # Lightning insists on a result from each step. The method backs off from this one as from the error.
+            return self.calibrated.coordinates.sum() * math.nan
+
+    def _loss(self, batch: Batch) -> Tensor:
         rank, ranks = (self.global_rank, self.trainer.world_size) if self._trainer else (0, 1)
         objective, values = self.problem.train, self.problem.values()
         own = [streams.share(rank, ranks) for streams in batch.rounds]

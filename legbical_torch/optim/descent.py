@@ -7,12 +7,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from legbical_torch.conventions import Array
 from legbical_torch.errors import SolveError
 from legbical_torch.optim.base import Closure, Memory, UpperMethod
 
 _SUFFICIENT = 1e-4  # of the fall that the slope promises
 _TRIALS = 10  # of one line search
 _AFTER_FAILURE = 0.25  # of the length that gave no loss
+
+
+def array(tensor: Tensor) -> Array:
+    return tensor.detach().cpu().numpy()
 
 
 class Trial(NamedTuple):

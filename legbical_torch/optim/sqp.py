@@ -11,8 +11,10 @@ from torch.autograd.functional import hessian, jacobian
 from legbical_torch.conventions import Array
 from legbical_torch.optim.base import Memory
 from legbical_torch.optim.curvature import damped_bfgs, group_scale
-from legbical_torch.optim.descent import DescentMethod, Trial
+from legbical_torch.optim.descent import DescentMethod, Trial, array
 from legbical_torch.parameters import CholeskyParameters
+
+_PAIRS = 40  # the iterations that B remembers
 
 
 class SQP(DescentMethod):
@@ -33,7 +35,7 @@ class SQP(DescentMethod):
         if self.quadratic is None:
             return np.zeros((len(self.units), len(self.units)))
         curvature = hessian(self.quadratic, torch.full_like(self.point, 0.5), vectorize=True)
-        return _array(curvature) * np.outer(self.units, self.units)
+        return array(curvature) * np.outer(self.units, self.units)
 
     def _normals(self, point: Tensor) -> Tensor:
         """J_up(η)."""
@@ -54,20 +56,18 @@ class SQP(DescentMethod):
         memory["gradients"].append(memory["gradient"])
         for name in ("moves", "changes", "gradients"):
             del memory[name][:-_PAIRS]
-        units, point = self.units, _array(self.point)
-        gradients = np.array([_array(gradient) * units for gradient in memory["gradients"]])
+        units, point = self.units, array(self.point)
+        gradients = np.array([array(gradient) * units for gradient in memory["gradients"]])
         if not gradients[-1].any():
             memory["stop_reason"] = "the gradient vanished"
             return
-        pairs = [
-            (_array(s) / units, _array(y) * units) for s, y in zip(memory["moves"], memory["changes"], strict=True)
-        ]
+        pairs = [(array(s) / units, array(y) * units) for s, y in zip(memory["moves"], memory["changes"], strict=True)]
         curvature = damped_bfgs(self._known, group_scale(gradients, self.groups), pairs)
 
         # min ½ pᵀ B p + gᵀ p   subject to   c_up + J_up p ≤ 0,   -η ≤ p ≤ 1 - η
         cap, identity = options["max_step"] * memory["reach"], np.eye(len(point))
-        slack = -_array(self.parameters.inequalities(self.point)).clip(max=0)
-        rows = np.vstack([_array(self._normals(self.point)) * units, identity, -identity])
+        slack = -array(self.parameters.inequalities(self.point)).clip(max=0)
+        rows = np.vstack([array(self._normals(self.point)) * units, identity, -identity])
         limits = np.concatenate([slack, ((1 - point) / units).clip(max=cap), (point / units).clip(max=cap)])
         step, multipliers = _solve_qp(curvature, gradients[-1], rows, limits)
 
@@ -78,13 +78,6 @@ class SQP(DescentMethod):
             memory["stop_reason"] = f"the fall in the loss that SQP predicts shrank to {max(fall, 0):.1e}"
         memory["direction"] = self.point.new_tensor(step * units)
         memory["multipliers"] = self.point.new_tensor(multipliers[: len(slack)])
-
-
-_PAIRS = 40
-
-
-def _array(tensor: Tensor) -> Array:
-    return tensor.detach().cpu().numpy()
 
 
 def _solve_qp(curvature: Array, gradient: Array, rows: Array, limits: Array) -> tuple[Array, Array]:

@@ -3,5 +3,6 @@
 from legbical_torch.parameters.base import Parameters, Values
 from legbical_torch.parameters.blocks import Covariance, Geometry
 from legbical_torch.parameters.cholesky import CholeskyParameters
+from legbical_torch.parameters.matrix import MatrixParameters
 
-__all__ = ["CholeskyParameters", "Covariance", "Geometry", "Parameters", "Values"]
+__all__ = ["CholeskyParameters", "Covariance", "Geometry", "MatrixParameters", "Parameters", "Values"]

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from legbical_torch.conventions import Array
 from legbical_torch.errors import LegbicalError, choices
-from legbical_torch.optim import SQP, ProjectedAdam, UpperMethod
-from legbical_torch.parameters import CholeskyParameters, Covariance, Geometry, Parameters
+from legbical_torch.optim import SQP, FrankWolfe, ProjectedAdam, UpperMethod
+from legbical_torch.parameters import CholeskyParameters, Covariance, Geometry, MatrixParameters, Parameters
 from legbical_torch.run.config import typed
 from legbical_torch.run.settings import require
 
@@ -59,7 +59,23 @@ class SQPSettings:
         return Method(parameters, build, self.updates, SQP.full_batch)
 
 
-_SETTINGS: dict[str, Any] = {"adam": AdamSettings, "sqp": SQPSettings}
+@dataclass
+class FrankWolfeSettings:
+    name: str
+    updates: int
+    radius: float
+    tolerance: float
+
+    def __post_init__(self) -> None:
+        require(self, "optimizer.", positive="updates radius", not_negative="tolerance")
+
+    def method(self, blocks: Blocks) -> Method:
+        parameters = MatrixParameters(*blocks)
+        build = partial(FrankWolfe, parameters, radius=self.radius, tolerance=self.tolerance)
+        return Method(parameters, build, self.updates, FrankWolfe.full_batch)
+
+
+_SETTINGS: dict[str, Any] = {"adam": AdamSettings, "sqp": SQPSettings, "frank_wolfe": FrankWolfeSettings}
 
 
 def make_method(options: dict[str, Any], blocks: Blocks) -> Method:

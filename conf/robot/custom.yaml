@@ -8,3 +8,7 @@ urdf: ???
 feet: ???
 # The link in whose axes the gyro and the accelerometer report. It may be turned, offset or behind joints.
 imu_frame: ???
+# Whether the robot moves only in the world's x-z plane, as on a boom. Every joint must keep it there, and the IMU's and
+# the feet's y axes must be the base's. Geometry out of that plane cannot be seen, so it stays at its start.
+# A URDF that hangs such a robot from the world by two slides and a pitch joint is read without those three.
+planar: false

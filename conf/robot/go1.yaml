@@ -3,3 +3,4 @@ name: go1
 urdf: ${bundled:datasets}/robots/go1.urdf
 feet: [FL_foot, FR_foot, RL_foot, RR_foot]
 imu_frame: imu_link
+planar: false

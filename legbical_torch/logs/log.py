@@ -15,6 +15,13 @@ class Truth:
     velocity: Array | None = None  # (M, 3) m/s, world frame
 
 
+@dataclass(frozen=True, kw_only=True)
+class SimulatedTruth(Truth):
+    """A simulator's own state. It has no delay, and its angular velocity needs no fit, which would blur impacts."""
+
+    angular_velocity: Array  # (M, 3) rad/s, marker frame
+
+
 @dataclass(frozen=True)
 class Log:
     """One recording of T samples, J joints and F feet."""
@@ -32,6 +39,10 @@ class Log:
     force: Array | None = None  # (T, F) normal force, in any unit
     truth: Truth | None = None
     notes: tuple[str, ...] = ()  # what the reader dropped or ignored
+    has_imu: bool = True  # if not, `gyro` and `acc` are filler: those of a level robot at rest
+    marker: "Reference | None" = None  # on `t`: a measurement of the marker that is distinct from the truth
+    true_q: Array | None = None  # (T, J) what `q` measures, where a simulator gave it
+    true_dq: Array | None = None  # (T, J)
 
 
 @dataclass(frozen=True)
@@ -58,3 +69,6 @@ class Segment:
     tau: Array | None
     contact: Mask
     reference: Reference
+    marker: Reference | None = None  # these three as in `Log`
+    true_q: Array | None = None
+    true_dq: Array | None = None

@@ -99,8 +99,14 @@ def _fill(given: dict[str, Span], missing: list[str], duration: float) -> dict[s
 
 def _share(span: Span, names: list[str]) -> dict[str, Span]:
     total, start, spans = sum(SHARES[name] for name in names), span[0], {}
+    lengths = {name: _length(span) * SHARES[name] / total for name in names}
+    # In a log of a few seconds the first range lends the others what they lack.
+    for name in names[1:]:
+        lack = max(SHORTEST_S - lengths[name], 0.0)
+        lengths[name] += lack
+        lengths[names[0]] -= lack
     for name in names:
-        end = span[1] if name == names[-1] else start + _length(span) * SHARES[name] / total
+        end = span[1] if name == names[-1] else start + lengths[name]
         spans[name] = (start, end)
         start = end
     return spans

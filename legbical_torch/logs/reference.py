@@ -1,17 +1,20 @@
 """From motion capture samples to a pose and its rates at any time, never across an occlusion."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
 from legbical_torch.conventions import Array, Mask
-from legbical_torch.logs.log import Reference, Truth
+from legbical_torch.logs.log import Reference, SimulatedTruth, Truth
 from legbical_torch.logs.signals import changed, interpolate, period, runs, slope, uniform_grid, window
 
 GAP_S, GAP_PERIODS = 0.03, 2.5  # a longer step than both is an occlusion, not jitter
 ARM_M = 0.3  # weighs a turn against a shift
 FROZEN_SPEED = 0.1  # m/s; no robot stops dead from this within a sample
 _EDGE_S = 1e-9
+
+Rows = TypeVar("Rows", Truth, Reference)
 
 
 @dataclass(frozen=True)
@@ -24,9 +27,8 @@ class Track:
     margin: int  # grid points at each end whose fit is one-sided
 
 
-def select(truth: Truth, rows: Mask | slice) -> Truth:
-    velocity = None if truth.velocity is None else truth.velocity[rows]
-    return Truth(truth.t[rows], truth.position[rows], truth.xyzw[rows], velocity)
+def select(whole: Rows, rows: Mask | slice) -> Rows:
+    return replace(whole, **{name: values[rows] for name, values in vars(whole).items() if values is not None})
 
 
 def tracks(truth: Truth) -> list[Track]:
@@ -38,7 +40,7 @@ def tracks(truth: Truth) -> list[Track]:
     gap = max(GAP_S, GAP_PERIODS * step)
     flips = np.r_[False, np.einsum("ni,ni->n", truth.xyzw[1:], truth.xyzw[:-1]) < 0]
     xyzw = np.where(np.cumsum(flips)[:, None] % 2, -truth.xyzw, truth.xyzw)
-    truth = Truth(truth.t, truth.position, xyzw, truth.velocity)
+    truth = replace(truth, xyzw=xyzw)
     truth = select(truth, fresh | _still(truth, fresh, gap))
     truth = select(truth, ~_queued(truth.t, step, gap))
     samples = window(step)
@@ -101,6 +103,8 @@ def _queued(t: Array, step: float, gap: float) -> Mask:
 
 def _track(samples: Truth, step: float, count: int) -> Track:
     grid = uniform_grid(samples.t, step)
+    if isinstance(samples, SimulatedTruth):
+        return Track(samples, grid, interpolate(grid, samples.t, samples.angular_velocity), count // 2)
     rotation = _matrices(interpolate(grid, samples.t, samples.xyzw))
     # [ω]× = Rᵀ Ṙ. With one linear smoother for p and R, a point at r moves at ṗ + R (ω × r).
     spin = rotation.transpose(0, 2, 1) @ slope(grid, rotation, count)

@@ -11,7 +11,7 @@ from legbical_torch.conventions import Array, Mask
 from legbical_torch.errors import LegbicalError
 from legbical_torch.logs.contacts import fit_thresholds, hysteresis
 from legbical_torch.logs.delay import find_delay
-from legbical_torch.logs.log import Log, Reference, Segment
+from legbical_torch.logs.log import Log, Segment, SimulatedTruth
 from legbical_torch.logs.ranges import Ranges, resolve, show
 from legbical_torch.logs.reference import Track, reference, select, tracks, tracks_outside
 from legbical_torch.logs.signals import WINDOW_S, differentiate, imu_runs
@@ -42,7 +42,7 @@ def prepare(
     """Split, align and fill in a log. The truth in the test range sets the test references and nothing else.
 
     `truth_delay_s` is found from the data when it is None. Without `need_contacts`, a log that cannot
-    give stance flags is accepted, and they are all false.
+    give stance flags is accepted, and they are all false; so is one without an IMU.
     """
     try:
         return _prepare(log, robot, ranges, truth_delay_s, need_contacts)
@@ -54,6 +54,11 @@ def _prepare(log: Log, robot: "Robot", ranges: Ranges, delay: float | None, need
     for kind, has, needs in (("joints", log.joints, robot.joints), ("feet", log.feet, robot.feet)):
         if tuple(has) != tuple(needs):
             raise LegbicalError(f"Its {kind} are {', '.join(has)}, but the robot's are {', '.join(needs)}.")
+    if need_contacts and not log.has_imu:
+        raise LegbicalError(
+            "It has no IMU, and this estimator needs an IMU and contacts. Use estimator=prime, which needs neither, "
+            "or for the STRIDE file data.recording=fast."
+        )
     if log.truth is None:
         raise LegbicalError(
             "There is no ground truth. Calibration needs the marker's pose in the columns "
@@ -72,6 +77,8 @@ def _prepare(log: Log, robot: "Robot", ranges: Ranges, delay: float | None, need
         )
     dq = _joint_velocity(log, pieces, notes)
     contact, thresholds = _contacts(log, pieces, ~in_test, need_contacts, notes)
+    if delay is None and isinstance(log.truth, SimulatedTruth):
+        delay = 0.0
     if delay is None:
         delay, note = find_delay(log, log.truth, spans["test"])
         notes.append(note)
@@ -123,7 +130,10 @@ def _segment(log: Log, dq: Array, contact: Mask, found: list[Track], delay: floa
         dq=dq[rows],
         tau=None if log.tau is None else log.tau[rows],
         contact=contact[rows],
-        reference=Reference(**{name: values[skip:] for name, values in vars(whole).items()}),
+        reference=select(whole, slice(skip, None)),
+        marker=None if log.marker is None else select(log.marker, rows),
+        true_q=None if log.true_q is None else log.true_q[rows],
+        true_dq=None if log.true_dq is None else log.true_dq[rows],
     )
 
 

@@ -18,6 +18,8 @@ def write_table(log: Log, path: str | Path, *, float32: bool = False) -> None:
     suffix = path.suffix.lower()
     if suffix not in (".csv", ".npz"):
         raise LegbicalError(f"Cannot write {path}: expected a name that ends in .csv or .npz.")
+    if not log.has_imu:
+        raise LegbicalError(f"Cannot write {log.name} as a plain table: it has no IMU.")
     table: dict[str, Any] = {"t": np.asarray(log.t, np.float64)}
     for names, values in _groups(log):
         if values is not None:

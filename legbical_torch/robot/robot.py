@@ -14,25 +14,30 @@ from legbical_torch.robot.kinematics import Chain, Kinematics, evaluate
 from legbical_torch.robot.urdf import find_frame, read_model
 
 _ROOT = 1  # Pinocchio's index of the free-flyer joint, whose frame is the base
+_OUT_OF_PLANE = 1e-4  # admits a half turn written as 3.1416
 
 
 class Robot:
     """A floating-base robot with F contact points. The URDF's root link is the base.
 
     Attributes:
-        model: The Pinocchio model, with a free-flyer root.
+        model: The Pinocchio model, with a free-flyer root even when the robot is planar.
+        planar: Whether it moves only in the world's x-z plane.
         all_joints: Every moving joint, in the model's order.
         joints: The J joints that move a foot or the IMU relative to the base, in the model's order.
         chain: (F, D) for each foot, the indices into `joints` of the joints from the IMU to it, padded with 0.
         chain_length: (F,) how many entries of each row of `chain` are not padding.
     """
 
-    def __init__(self, urdf: str | Path, feet: Sequence[str], imu_frame: str, name: str = "custom") -> None:
+    def __init__(
+        self, urdf: str | Path, feet: Sequence[str], imu_frame: str, name: str = "custom", planar: bool = False
+    ) -> None:
         self.name = name
+        self.planar = bool(planar)
         self.urdf = Path(urdf).expanduser()
         self.feet = _checked_feet(feet)
         self.imu_frame = str(imu_frame)
-        self.model: Any = read_model(self.urdf)
+        self.model: Any = read_model(self.urdf, self.planar)
         imu = find_frame(self.model, self.imu_frame, "IMU frame", self.urdf)
         frames = [find_frame(self.model, foot, "foot", self.urdf) for foot in self.feet]
         moving = sorted({joint for frame in (imu, *frames) for joint in self._support(frame)})
@@ -45,6 +50,8 @@ class Robot:
         self.chain = np.zeros((len(self.feet), max(1, self.chain_length.max())), dtype=np.int64)
         for row, chain in zip(self.chain, self._imu_to_feet, strict=True):
             row[: len(chain.columns)] = chain.columns
+        if self.planar:
+            self._require_planar()
 
     @classmethod
     def bundled(cls, name: str) -> "Robot":
@@ -55,10 +62,17 @@ class Robot:
             raise LegbicalError(f"There is no bundled robot '{name}'. {choices(name, files)}")
         options = yaml.safe_load(files[name].read_text(encoding="utf-8"))
         urdf = options["urdf"].replace("${bundled:datasets}", str(bundled("datasets")))
-        return cls(urdf, options["feet"], options["imu_frame"], options["name"])
+        return cls(urdf, options["feet"], options["imu_frame"], options["name"], options["planar"])
 
     def __repr__(self) -> str:
-        return f"Robot({str(self.urdf)!r}, feet={self.feet!r}, imu_frame={self.imu_frame!r}, name={self.name!r})"
+        options = f"feet={self.feet!r}, imu_frame={self.imu_frame!r}, name={self.name!r}, planar={self.planar}"
+        return f"Robot({str(self.urdf)!r}, {options})"
+
+    def free_axes(self, part: str) -> str:
+        """The letters of xyz in which the robot's motion can show a part of the geometry, such as `foot_offset`."""
+        if not self.planar:
+            return "xyz"
+        return "y" if part.endswith("rotation") else "xz"
 
     def kinematics(self, q: Array) -> Kinematics:
         """The feet relative to the IMU at joint positions `q` (T, J), rad or m, in the order of `joints`."""
@@ -68,6 +82,18 @@ class Robot:
                 f"Joint positions have shape {q.shape}, expected (T, {len(self.joints)}): {', '.join(self.joints)}."
             )
         return evaluate(self._imu_to_feet, self._base_to_imu, self.chain.shape[1], q)
+
+    def _require_planar(self) -> None:
+        # An arbitrary posture, since at zero angles a joint about another axis has not yet turned anything.
+        posture = self.kinematics(1 / np.arange(2.0, len(self.joints) + 2)[None])
+        turns = (posture.imu_rotation[0], *posture.rotation[0])
+        slides = (0.0, *np.abs(posture.linear[0, :, 1]).max(axis=-1))
+        for frame, turn, slide in zip((self.imu_frame, *self.feet), turns, slides, strict=True):
+            if max(abs(turn[0, 1]), abs(turn[2, 1]), slide) > _OUT_OF_PLANE:
+                raise LegbicalError(
+                    f"robot.planar is true, but '{frame}' in {self.urdf} leaves the base's x-z plane. Expected its y "
+                    "axis along the base's, and only joints that turn about that axis or slide across it."
+                )
 
     def _support(self, frame: Any) -> list[int]:
         """The model's joints from the base out to a frame."""

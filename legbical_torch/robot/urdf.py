@@ -15,11 +15,14 @@ from legbical_torch.errors import LegbicalError, choices
 _STDERR = 2
 
 
-def read_model(path: Path) -> Any:
+def read_model(path: Path, planar: bool = False) -> Any:
     """The Pinocchio model of a URDF, with a free-flyer joint at its root link. Meshes are not opened."""
     import pinocchio as pin
 
-    xml = ElementTree.tostring(_read_xml(path), encoding="unicode")
+    root = _read_xml(path)
+    if planar:
+        _remove_planar_base(root)
+    xml = ElementTree.tostring(root, encoding="unicode")
     with _captured_stderr() as captured:
         try:
             return pin.buildModelFromXML(xml, pin.JointModelFreeFlyer())
@@ -60,6 +63,26 @@ def _read_xml(path: Path) -> ElementTree.Element:
     if root.tag != "robot":
         raise LegbicalError(f"{path} is not a URDF: its outermost element is <{root.tag}>, expected <robot>.")
     return root
+
+
+def _remove_planar_base(root: ElementTree.Element) -> None:
+    """Drop a leading slide, slide and hinge, which stand in for the floating base that the model is given anyway."""
+
+    def end(joint: ElementTree.Element, side: str) -> str | None:
+        element = joint.find(side)
+        return None if element is None else element.get("link")
+
+    joints, links = root.findall("joint"), {link.get("name"): link for link in root.findall("link")}
+    children = {end(joint, "child") for joint in joints}
+    link, rig = next((name for name in links if name not in children), None), []
+    for kinds in (("prismatic",), ("prismatic",), ("revolute", "continuous")):
+        onward = [joint for joint in joints if end(joint, "parent") == link]
+        if link not in links or len(onward) != 1 or onward[0].get("type") not in kinds:
+            return
+        rig += [links.pop(link), onward[0]]
+        link = end(onward[0], "child")
+    for element in rig:
+        root.remove(element)
 
 
 @contextmanager

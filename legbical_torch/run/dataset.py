@@ -5,9 +5,10 @@ import hashlib
 from pathlib import Path
 from typing import Any
 
-from legbical_torch.errors import LegbicalError
+from legbical_torch.errors import LegbicalError, choices
 from legbical_torch.files import bundled, cache
 from legbical_torch.logs import Log, Prepared, Ranges, load_log, load_logs, prepare, write_table
+from legbical_torch.logs.stride import RECORDINGS
 from legbical_torch.robot import Robot
 from legbical_torch.run.settings import DataSettings, RobotSettings, SimulationSettings
 from legbical_torch.simulation.exact import simulate_exact
@@ -18,7 +19,7 @@ _DEFAULT_SECONDS = 90.0
 
 
 def make_robot(settings: RobotSettings) -> Robot:
-    return Robot(settings.urdf, settings.feet, settings.imu_frame, settings.name)
+    return Robot(settings.urdf, settings.feet, settings.imu_frame, settings.name, settings.planar)
 
 
 def simulate(robot: Robot, settings: SimulationSettings, seed: int) -> tuple[Log, Planted]:
@@ -53,13 +54,18 @@ def _exact_log(robot: Robot) -> Log:
         return load_log(path, robot)
 
 
-def read_logs(settings: DataSettings, robot: Robot) -> list[Log]:
-    return [default_log(robot)] if settings.path is None else load_logs(Path(settings.path).expanduser(), robot)
+def read_logs(settings: DataSettings, robot: Robot, estimator: str = "inekf") -> list[Log]:
+    """The name of the `estimator` chooses the STRIDE file's recording when the settings do not."""
+    recording = settings.recording or ("prime" if estimator == "prime" else "fast")
+    if recording not in RECORDINGS:
+        raise LegbicalError(f"Unknown data.recording {recording!r}. {choices(recording, RECORDINGS)}")
+    return [default_log(robot)] if settings.path is None else load_logs(settings.path, robot, recording)
 
 
-def align(logs: list[Log], settings: DataSettings, robot: Robot) -> dict[str, Prepared]:
+def align(logs: list[Log], settings: DataSettings, robot: Robot, need_contacts: bool = True) -> dict[str, Prepared]:
     """Each log's segments, by its name."""
     ranges = Ranges(settings.train, settings.val, settings.test)
     if len({log.name for log in logs}) < len(logs):
         raise LegbicalError(f"The logs are named {[log.name for log in logs]}; expected a different name for each.")
-    return {log.name: prepare(log, robot, ranges, truth_delay_s=settings.truth_delay_s) for log in logs}
+    delay = settings.truth_delay_s
+    return {log.name: prepare(log, robot, ranges, truth_delay_s=delay, need_contacts=need_contacts) for log in logs}

@@ -1,5 +1,6 @@
 // The CPU entry: LB_LANES streams to a SIMD vector, and threads over groups of streams.
 // native.py sets the LB_ macros, so one library holds one filter, contact count and number type.
+#include "ekf.h"
 #include "inekf.h"
 #include "replay.h"
 #include "threads.h"

@@ -95,4 +95,78 @@ struct LegPositions {
   }
 };
 
+// Adds foot velocities, their noise, and its correlation with the positions'.
+template <int Feet, int Joints>
+struct LegVelocities {
+  using Positions = LegPositions<Feet, Joints>;
+  struct Parameters {
+    typename Positions::Parameters positions;
+    Number encoder_rate[Joints][Joints];
+    Mat3<Number> kinematic_velocity;
+  };
+  enum { kRates = Positions::kAngular + 1, kSpin };
+  enum { kOutVelocity = Positions::kOutNoise + 1, kOutCross, kOutVelocityNoise };
+
+  // ỹ_v = J q̇ + ω̃ × r,  A = D_q J[q̇] + ω̃ × J
+  struct Moving : Leg<Joints> {
+    const Vec3<Number>* axes;
+    const Number* rates;
+    Vec3<Number> spin, velocity, turning[Joints], drift[Joints];
+    Vec3<Number> spreads[Joints], drift_spreads[Joints], rate_spreads[Joints];
+
+    template <class Row>
+    LB_INLINE Moving(const Row& row, const Parameters& given, int f)
+        : Leg<Joints>(Positions::leg(row, given.positions, f)), axes(row.vectors(Positions::kAngular) + f * Joints),
+          rates(row.template in<Number>(kRates) + f * Joints), spin(*row.vectors(kSpin)), velocity{} {
+      for (int i = 0; i < Joints; ++i) turning[i] = (i ? turning[i - 1] : spin) + rates[i] * axes[i];
+      for (int i = Joints - 1; i >= 0; --i) {
+        drift[i] = cross(turning[i], this->jacobian[i]) + cross(axes[i], velocity);
+        velocity += rates[i] * this->jacobian[i];
+      }
+      velocity += cross(spin, row.vectors(Positions::kPosition)[f] + this->lever);
+      spread(this->jacobian, given.positions.encoder, spreads);
+      spread(drift, given.positions.encoder, drift_spreads);
+      spread(this->jacobian, given.encoder_rate, rate_spreads);
+    }
+  };
+
+  template <class Row>
+  LB_INLINE static void forward(const Row& row, const Parameters& given) {
+    Positions::forward(row, given.positions);
+    for (int f = 0; f < Feet; ++f) {
+      const Moving leg(row, given, f);
+      row.template out<Vec3<Number>>(kOutVelocity)[f] = leg.velocity;
+      row.template out<Mat3<Number>>(kOutCross)[f] = gram<Joints>(leg.drift, leg.spreads);
+      row.template out<Mat3<Number>>(kOutVelocityNoise)[f] = gram<Joints>(leg.drift, leg.drift_spreads) +
+                                                             gram<Joints>(leg.jacobian, leg.rate_spreads) +
+                                                             given.kinematic_velocity;
+    }
+  }
+
+  template <class Row>
+  LB_INLINE static void adjoint(const Row& row, const Parameters& given, Parameters& bar) {
+    Positions::adjoint(row, given.positions, bar.positions);
+    for (int f = 0; f < Feet; ++f) {
+      const Moving leg(row, given, f);
+      const Mat3<Number> noise_bar = row.template out<Mat3<Number>>(kOutVelocityNoise)[f];
+      Vec3<Number> jacobian_bar[Joints] = {}, drift_bar[Joints] = {};
+      sandwich_adjoint(row.template out<Mat3<Number>>(kOutCross)[f], leg.drift, leg.drift_spreads, leg.jacobian,
+                       leg.spreads, drift_bar, jacobian_bar, bar.positions.encoder);
+      sandwich_adjoint(noise_bar, leg.drift, leg.drift_spreads, leg.drift, leg.drift_spreads, drift_bar, drift_bar,
+                       bar.positions.encoder);
+      sandwich_adjoint(noise_bar, leg.jacobian, leg.rate_spreads, leg.jacobian, leg.rate_spreads, jacobian_bar,
+                       jacobian_bar, bar.encoder_rate);
+      bar.kinematic_velocity += noise_bar;
+
+      Vec3<Number> velocity_bar = row.template out<Vec3<Number>>(kOutVelocity)[f];
+      const Vec3<Number> lever_bar = cross(velocity_bar, leg.spin);
+      for (int i = 0; i < Joints; ++i) {
+        jacobian_bar[i] += leg.rates[i] * velocity_bar + cross(drift_bar[i], leg.turning[i]);
+        velocity_bar += cross(drift_bar[i], leg.axes[i]);
+      }
+      bar.positions.offset[f] += Positions::offset_adjoint(row, f, lever_bar, jacobian_bar);
+    }
+  }
+};
+
 }  // namespace legbical

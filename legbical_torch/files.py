@@ -1,14 +1,16 @@
 """Where bundled and cached files live, and how a file is written so that it is whole or absent."""
 
+import hashlib
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import platformdirs
 import yaml
+from filelock import FileLock
 
 from legbical_torch.errors import LegbicalError
 
@@ -44,6 +46,30 @@ def atomic(path: Path) -> Iterator[Path]:
     finally:
         if scratch.exists():
             scratch.unlink()
+
+
+def cached_file(folder: str, name: str, make: Callable[[Path], object]) -> Path:
+    """A file of the cache, which `make` writes if it is missing or damaged. Racing jobs wait for one of them."""
+    path = cache(folder) / name
+    digest = path.with_name(f"{name}.sha256")
+
+    def checksum(file: Path) -> bytes:
+        with file.open("rb") as stream:
+            return hashlib.file_digest(stream, "sha256").digest()
+
+    def is_whole() -> bool:  # loading a damaged library can crash the process
+        return path.exists() and digest.exists() and checksum(path) == digest.read_bytes()
+
+    try:
+        if not is_whole():
+            with FileLock(path.with_name(f"{name}.lock")):
+                if not is_whole():
+                    with atomic(path) as scratch, atomic(digest) as scratch_digest:
+                        make(scratch)
+                        scratch_digest.write_bytes(checksum(scratch))
+    except OSError as error:
+        raise LegbicalError(f"Cannot use the cache {path.parent}: {error.strerror}. Set LEGBICAL_CACHE.") from error
+    return path
 
 
 def write_text(path: Path, text: str) -> None:

@@ -6,13 +6,12 @@ import os
 import shlex
 import shutil
 import subprocess
+import warnings
 from pathlib import Path
-
-from filelock import FileLock
 
 from legbical_torch.conventions import GRAVITY
 from legbical_torch.errors import LegbicalError
-from legbical_torch.files import atomic, bundled, cache
+from legbical_torch.files import bundled, cached_file
 
 _CPU_FLAGS = ["-std=gnu++17", "-O2", "-ffp-contract=fast", "-fno-math-errno", "-shared", "-fPIC", "-pthread", "-w"]
 # Best first. Apple's clang has no OpenMP, and some compilers have no -march=native.
@@ -29,8 +28,27 @@ def _defines(macros: dict[str, object]) -> list[str]:
 
 def cpu_library(source: str, **macros: object) -> ctypes.CDLL:
     """One source of cuda/, compiled with `name=value` defined as LB_NAME."""
-    compiler, flags = _find_compiler(), [*_CPU_FLAGS, *_defines(macros)]
-    failure = None
+    return _load(_build(bundled("cuda") / source, [*_CPU_FLAGS, *_defines(macros)]))
+
+
+def generated_library(source: Path) -> Path:
+    """C that CasADi wrote: one long block, on which more optimisation costs minutes and gains little."""
+    return _build(source, ["-x", "c", "-O1", "-fno-math-errno", "-shared", "-fPIC", "-w"])
+
+
+def can_compile(backend: str) -> bool:
+    """Whether code that has an interpreted twin should be compiled. `fused` insists, and `auto` warns if it cannot."""
+    try:
+        return backend != "torch" and bool(_find_compiler())
+    except BuildError as error:
+        if backend == "fused":
+            raise
+        warnings.warn(f"{error} Using backend=torch, which is many times slower.", stacklevel=2)
+        return False
+
+
+def _build(source: Path, flags: list[str]) -> Path:
+    compiler, failure = _find_compiler(), None
     for extras in _CPU_EXTRAS:
         try:
             # The predefined macros name the compiler's version and every CPU feature that it may use.
@@ -65,33 +83,19 @@ def _run(command: list[str]) -> str:
     return done.stdout
 
 
-def _cached(command: list[str], source: str, target: str) -> ctypes.CDLL:
-    folder = bundled("cuda")
-    key = hashlib.sha256("\0".join([*command, source, target]).encode())
-    for file in sorted(folder.iterdir()):
-        if file.suffix in (".h", ".cpp", ".cu"):
-            key.update(file.read_bytes())
+def _cached(command: list[str], source: Path, target: str) -> Path:
+    key = hashlib.sha256("\0".join([*command, source.name, target]).encode())
+    for file in [source, *sorted(source.parent.glob("*.h"))]:
+        key.update(file.read_bytes())
     try:
-        library = cache("kernels") / f"{key.hexdigest()[:24]}.so"
-        if not _is_whole(library):
-            with FileLock(library.with_suffix(".lock")):
-                if not _is_whole(library):
-                    _compile([*command, str(folder / source)], library)
+        name = f"{key.hexdigest()[:24]}.so"
+        return cached_file("kernels", name, lambda scratch: _run([*command, str(source), "-o", str(scratch)]))
+    except LegbicalError as error:
+        raise BuildError(str(error)) from error
+
+
+def _load(library: Path) -> ctypes.CDLL:
+    try:
         return ctypes.CDLL(str(library))
-    except (OSError, LegbicalError) as error:
-        raise BuildError(str(error).rstrip(".") + ".") from error
-
-
-def _compile(command: list[str], library: Path) -> None:
-    with atomic(library) as scratch:
-        _run([*command, "-o", str(scratch)])
-        with atomic(library.with_suffix(".sha256")) as digest:
-            digest.write_bytes(hashlib.sha256(scratch.read_bytes()).digest())
-
-
-def _is_whole(library: Path) -> bool:
-    """Loading a damaged library can crash the process, so it is checked against its digest first."""
-    try:
-        return hashlib.sha256(library.read_bytes()).digest() == library.with_suffix(".sha256").read_bytes()
-    except OSError:
-        return False
+    except OSError as error:
+        raise BuildError(f"Cannot load the compiled kernel: {error}. Set LEGBICAL_CACHE to another folder.") from error

@@ -44,7 +44,19 @@ def random_problem(module, streams, length, feet, seed=0, shared_noise=False, dt
         contact=covariance(0.1, *each, *(() if shared_noise else (feet,))),
         foot_position=covariance(0.02, streams, length, feet),
     )
-    return tuple(type(group)(*(part.to(dtype) for part in group)) for group in (state, steps, noise))
+    if module.uses_velocity:
+        joint = covariance(0.1, streams, length, feet, size=6)
+        steps = steps._replace(foot_velocity=normal(streams, length, feet, 3))
+        noise = noise._replace(
+            swing=covariance(2.0, *each, *(() if shared_noise else (feet,))),
+            position=covariance(0.01, *each),
+            leg_gyro=covariance(0.3, *each),
+            foot_position=0.04 * joint[..., :3, :3],
+            foot_cross=0.2 * joint[..., 3:, :3],
+            foot_velocity=joint[..., 3:, 3:].clone(),
+        )
+    groups = (state, steps, noise)
+    return tuple(type(group)(*(part if part is None else part.to(dtype) for part in group)) for group in groups)
 
 
 def differentiable(problem):

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from legbical_torch.robot import Robot
@@ -43,6 +44,12 @@ def planted_values(run, planted):
     """The run's starting values, with all that was planted in their place."""
     known = planted.noise | {"foot_offset": planted.foot_offset, "marker_offset": planted.marker_offset}
     start = {name: value.detach() for name, value in run.problem.values().items()}
+    # The simulator's slip and kinematic error leave the joint rates alone, and its steps are exact.
+    known |= {
+        "leg_gyro": 200 * planted.noise["gyro"],
+        "kinematic_velocity": 1e-8 * np.eye(3),
+        "position": 1e-12 * np.eye(3),
+    }
     return start | {name: torch.tensor(value) for name, value in known.items()}
 
 

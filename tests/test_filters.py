@@ -5,11 +5,11 @@ from random_problems import differentiable, outputs_and_gradients, random_proble
 from support import exact_log, make_run, planted_values
 
 from legbical_torch.errors import LegbicalError
-from legbical_torch.filters import InEKF, State, Steps
+from legbical_torch.filters import EKF, InEKF, State, Steps
 from legbical_torch.results.metrics import measure
 from legbical_torch.results.replay import replay
 
-FILTERS = [InEKF]
+FILTERS = [InEKF, EKF]
 
 
 def assert_same(found, expected, state_tolerance=1e-9, gradient_tolerance=1e-7):

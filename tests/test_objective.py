@@ -43,7 +43,7 @@ def test_pose_loss_is_the_se3_log_of_relative_poses():
     assert found.item() == pytest.approx((squares.sum(-1) * valid).sum().item() / 2)
 
 
-@pytest.mark.parametrize("estimator", ["inekf"])
+@pytest.mark.parametrize("estimator", ["inekf", "ekf"])
 @pytest.mark.parametrize("robot", ["go1", "g1"])
 def test_whole_gradient_on_both_backends_equals_finite_differences(robot, estimator):
     overrides = (f"robot={robot}", f"estimator={estimator}", "trainer.stream_s=[0,30]", *SHORT)

@@ -28,6 +28,11 @@ def first_state(window: Window, steps: Steps, values: Values) -> State:
     )
 
 
+def from_first_row(steps: Steps) -> Steps:
+    """The first state is at the first row, so no step leads there."""
+    return steps._replace(dt=torch.nn.functional.pad(steps.dt[:, 1:], (1, 0)))
+
+
 class FilterEstimator(Estimator):
     recursive = True
 
@@ -41,7 +46,7 @@ class FilterEstimator(Estimator):
         steps, noise = self.measure(window, values, self.fuses_rows(window))
         if state is None:
             state = first_state(window, steps, values)
-            steps = steps._replace(dt=torch.nn.functional.pad(steps.dt[:, 1:], (1, 0)))
+            steps = from_first_row(steps)
         return self.filter(state, steps, noise, statistics)
 
     def backend(self, feet: int, dtype: torch.dtype, device: torch.device) -> str:

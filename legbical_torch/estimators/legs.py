@@ -55,3 +55,49 @@ class PositionModel:
             if values[name].shape != shape:
                 raise LegbicalError(f"{name} has shape {tuple(values[name].shape)}; this robot needs {shape}.")
         return torch.cat([values[name].flatten() for name in self.parameters])
+
+
+class VelocityModel(PositionModel):
+    """Positions and velocities with the paper's correlated R_kin. The estimator adds the gyro's share of it."""
+
+    operation = "LegVelocities"
+    parameters = (*PositionModel.parameters, "encoder_rate", "kinematic_velocity")
+    process = (*PositionModel.process, "swing", "position", "leg_gyro")
+
+    def __call__(self, window: Window, values: Values, fused: bool = False) -> tuple[Steps, Noise]:
+        position, noise, velocity, cross, speed = (self.measure_fused if fused else self.measure)(window, values)
+        steps = Steps(window.dt, window.gyro, window.acc, window.contact, position, velocity)
+        process = {name: values[name] for name in self.process}
+        return steps, Noise(**process, foot_position=noise, foot_velocity=speed, foot_cross=cross)
+
+    def measure(self, window: Window, values: Values) -> tuple[Tensor, ...]:
+        position, cross = foot_points(window, values), torch.linalg.cross
+        columns, rates, spin = (
+            foot_jacobians(window, position),
+            window.joint_rates[..., None],
+            window.spin[..., None, :],
+        )
+        # ỹ_v = J q̇ + ω̃ × r
+        moves = (rates * columns).cumsum(-2)
+        velocity = moves[..., -1, :] + cross(spin, position)
+        # A = D_q J[q̇] + ω̃ × J.  A column turns with the joints up to its own, and its lever grows with those after.
+        # The paper takes the bias off ω̃ here. That would make R_kin depend on the state, for a change of under 1%.
+        turning = spin[..., None, :] + (rates * window.angular).cumsum(-2)
+        drift = cross(turning, columns) + cross(window.angular, moves[..., -1:, :] - moves)
+        # R_kin = J_ξ Σ_ξ J_ξᵀ + R_add
+        spread = values["encoder"] @ columns
+        speed = drift.mT @ values["encoder"] @ drift + columns.mT @ values["encoder_rate"] @ columns
+        noise = columns.mT @ spread + values["kinematic"]
+        return position, noise, velocity, drift.mT @ spread, speed + values["kinematic_velocity"]
+
+    def measure_fused(self, window: Window, values: Values) -> tuple[Tensor, ...]:
+        rows = (
+            window.foot_position,
+            window.foot_rotation,
+            window.linear,
+            window.angular,
+            window.joint_rates,
+            window.spin,
+        )
+        vector, block = window.foot_position.shape[-2:], window.foot_rotation.shape[-3:]
+        return map_rows(self.instance(window), self.flat(window, values), rows, (vector, block, vector, block, block))

@@ -29,6 +29,8 @@ class Window:
     foot_rotation: Tensor  # (F, 3, 3) foot frame to IMU frame
     linear: Tensor  # (F, D, 3) each joint's column of the Jacobian of `foot_position`
     angular: Tensor  # (F, D, 3) the joints' axes in the IMU frame
+    joint_rates: Tensor  # (F, D) rad/s or m/s
+    spin: Tensor  # (3,) rad/s, this row's own gyro sample
     valid: Tensor  # 1 where the truth was seen
     marker_rotation: Tensor  # (3, 3) marker to world
     marker_rotation_rate: Tensor  # (3, 3) its time derivative
@@ -100,6 +102,8 @@ def _arrays(segment: Segment, robot: Robot) -> dict[str, Array]:
         "foot_rotation": legs.rotation,
         "linear": legs.linear.mT,
         "angular": legs.angular.mT,
+        "joint_rates": segment.dq[:, robot.chain],
+        "spin": segment.gyro,
         "valid": truth.valid.astype(float),
         "marker_rotation": truth.rotation,
         "marker_rotation_rate": np.cross(truth.rotation, truth.angular_velocity[:, None]),  # R hat(ω), row by row

@@ -9,7 +9,7 @@ from legbical_torch import lie
 from legbical_torch.errors import LegbicalError, choices
 from legbical_torch.filters import fused, kalman
 from legbical_torch.filters.backend import BACKENDS, choose_backend
-from legbical_torch.filters.shapes import check_shapes, expand_noise
+from legbical_torch.filters.shapes import check_shapes, expand_noise, used_fields
 from legbical_torch.filters.state import ROTATION_AND_VELOCITY, Masks, Noise, State, Steps, Trajectory, contact_masks
 
 
@@ -17,6 +17,7 @@ class Filter(torch.nn.Module, ABC):
     """Differentiable in the state, the measurements and the noise; not in `dt` or the contact flags."""
 
     kernel_name: str  # its struct in cuda/
+    uses_velocity = False  # whether it takes the optional fields of `Steps` and `Noise`
 
     def __init__(self, backend: str = "auto") -> None:
         super().__init__()
@@ -42,6 +43,7 @@ class Filter(torch.nn.Module, ABC):
 
     def forward(self, state: State, steps: Steps, noise: Noise, statistics: bool = False) -> tuple[Trajectory, State]:
         """The estimate after every step, and the state to start the next chunk from."""
+        steps, noise = used_fields(steps, noise, self.uses_velocity)
         check_shapes(state, steps, noise)
         steps = steps._replace(dt=steps.dt.detach())
         masks = contact_masks(state, steps)

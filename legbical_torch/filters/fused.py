@@ -22,13 +22,15 @@ def replay(
 
     streams, length, feet = steps.contact.shape
     mean = (state.rotation, state.velocity, state.position, state.gyro_bias, state.accelerometer_bias, state.feet)
-    signals = (steps.dt, *masks, steps.gyro, steps.acc, steps.foot_position)
-    inputs = [
-        torch.cat([part.flatten(1) for part in mean], 1)[:, None],
-        state.covariance.flatten(1)[:, None],
-        *(signal.reshape(streams, length, -1) for signal in signals),
-        *(_flat_noise(field, block, steps) for field, block in noise._asdict().items()),
-    ]
+    inputs = [torch.cat([part.flatten(1) for part in mean], 1)[:, None], state.covariance.flatten(1)[:, None]]
+    # In the order of `each` in cuda/model.h, then in cuda/ekf.h.
+    extra = list(Noise._field_defaults)
+    groups = [((steps.dt, *masks, steps.gyro, steps.acc, steps.foot_position), list(Noise._fields[: -len(extra)]))]
+    if steps.foot_velocity is not None:
+        groups.append(((steps.foot_velocity,), extra))
+    for signals, blocks in groups:
+        inputs += [signal.reshape(streams, length, -1) for signal in signals]
+        inputs += [_flat_noise(block, getattr(noise, block), steps) for block in blocks]
     record = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
     rotation, vectors, fit, base, last, covariance, _ = operator.replay(
         name, feet, is_wide(streams, steps.dt), inputs, record, statistics

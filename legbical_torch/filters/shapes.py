@@ -20,6 +20,17 @@ def expand_noise(noise: Noise, steps: Steps) -> Noise:
     return Noise(**{name: block.expand(noise_shape(name, steps)) for name, block in given.items()})
 
 
+def used_fields(steps: Steps, noise: Noise, optional: bool) -> tuple[Steps, Noise]:
+    """With all of the optional fields, or with none."""
+    if not optional:
+        return steps._replace(**Steps._field_defaults), noise._replace(**Noise._field_defaults)
+    groups = (("steps", steps), ("noise", noise))
+    missing = [f"{owner}.{name}" for owner, group in groups for name in group._fields if getattr(group, name) is None]
+    if missing:
+        raise LegbicalError(f"This filter also needs {', '.join(missing)}.")
+    return steps, noise
+
+
 def check_shapes(state: State, steps: Steps, noise: Noise) -> None:
     if steps.contact.ndim != 3 or 0 in steps.contact.shape or steps.contact.shape[2] > MOST_CONTACTS:
         raise LegbicalError(

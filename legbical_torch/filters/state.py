@@ -46,6 +46,7 @@ class Steps(NamedTuple):
     acc: Tensor  # (B, T, 3) m/s², specific force, IMU frame
     contact: Tensor  # (B, T, F) 0 or 1
     foot_position: Tensor  # (B, T, F, 3) m, IMU frame
+    foot_velocity: Tensor | None = None  # (B, T, F, 3) m/s, J q̇ + ω̃ × r in the IMU frame; for the EKF
 
 
 class Noise(NamedTuple):
@@ -57,6 +58,12 @@ class Noise(NamedTuple):
     accelerometer_bias: Tensor  # (B, T, 3, 3) density, m²/s⁵
     contact: Tensor  # (B, T, F, 3, 3) density of a stance foot's walk, m²/s
     foot_position: Tensor  # (B, T, F, 3, 3) variance of one sample, m²
+    # For the EKF:
+    swing: Tensor | None = None  # (B, T, F, 3, 3) density of a swing foot's walk, m²/s
+    position: Tensor | None = None  # (B, T, 3, 3) density of the position's integration error, m²/s
+    leg_gyro: Tensor | None = None  # (B, T, 3, 3) variance of the gyro sample in `foot_velocity`, rad²/s²
+    foot_velocity: Tensor | None = None  # (B, T, F, 3, 3) variance of one sample without the gyro's share, m²/s²
+    foot_cross: Tensor | None = None  # (B, T, F, 3, 3) covariance of a foot's velocity with its position, m²/s
 
 
 class Trajectory(NamedTuple):

@@ -7,20 +7,37 @@ import numpy as np
 from legbical_torch.conventions import Array
 from legbical_torch.errors import LegbicalError, choices
 from legbical_torch.estimators import Estimator, FilterEstimator
-from legbical_torch.estimators.legs import PositionModel
-from legbical_torch.filters import InEKF
+from legbical_torch.estimators.legs import PositionModel, VelocityModel
+from legbical_torch.filters import EKF, InEKF
 from legbical_torch.filters.state import PARTS
 from legbical_torch.parameters import Covariance, Geometry
 from legbical_torch.robot import Robot
 from legbical_torch.run.config import typed
 from legbical_torch.run.methods import Blocks
-from legbical_torch.run.settings import FilterSettings, GeometrySettings, NoiseSettings, Settings
+from legbical_torch.run.settings import FilterSettings, GeometrySettings, NoiseSettings, Settings, SmootherSettings
 
 
-def make_estimator(settings: Settings) -> Estimator:
-    options = typed(settings.estimator, FilterSettings, "estimator")
-    if options.name != "inekf":
-        raise LegbicalError(f"Unknown estimator {options.name!r}. {choices(options.name, ['inekf'])}")
+ESTIMATORS = ("inekf", "ekf", "fie")
+
+
+def make_estimator(settings: Settings, robot: Robot) -> Estimator:
+    name = settings.estimator.get("name")
+    if name not in ESTIMATORS:
+        raise LegbicalError(f"Unknown estimator {name!r}. {choices(str(name), ESTIMATORS)}")
+    if name == "fie":
+        from legbical_torch.estimators.fie import FastFIE  # imports CasADi
+        from legbical_torch.smoothers.solver import SolverOptions
+
+        given = typed(settings.estimator, SmootherSettings, "estimator")
+        options = SolverOptions(
+            given.solver, tuple(given.cold_start), given.kkt_tolerance, given.feasibility_tolerance, given.iterations
+        )
+        if (settings.trainer.dtype, settings.trainer.accelerator, settings.trainer.devices) != ("float64", "cpu", 1):
+            raise LegbicalError(f"estimator={name} needs trainer.dtype=float64, accelerator=cpu and devices=1.")
+        return FastFIE(len(robot.feet), options, settings.backend)
+    typed(settings.estimator, FilterSettings, "estimator")
+    if name == "ekf":
+        return FilterEstimator(EKF(settings.backend), VelocityModel())
     return FilterEstimator(InEKF(settings.backend), PositionModel())
 
 
@@ -50,7 +67,9 @@ def _covariance(name: str, block: NoiseSettings, robot: Robot) -> Covariance:
         raise LegbicalError(f"noise.{name}.std is {block.std}; expected positive deviations or a symmetric covariance.")
     lowest, highest = _numbers(f"noise.{name}.range", block.range, [(2,)])
     start = start if start.ndim == 2 else np.eye(size) * start**2
-    return Covariance(name, start, lowest, highest, block.structure, block.learn)
+    return Covariance(
+        name, start, lowest, highest, block.structure, block.learn, "contact" if name == "swing" else None
+    )
 
 
 def _geometry(name: str, part: GeometrySettings, robot: Robot) -> Geometry:

@@ -36,7 +36,7 @@ class Run:
                 f"trainer.accelerator=cuda needs {trainer.devices} GPU(s), and torch {torch.__version__} "
                 f"finds {torch.cuda.device_count()}."
             )
-        self.estimator = make_estimator(settings)
+        self.estimator = make_estimator(settings, robot)
         self.method = make_method(settings.optimizer, make_blocks(settings, robot))
         self.problem = make_problem(settings, list(logs.values()), robot, self.estimator, self.method.parameters)
         with ThreadPoolExecutor() as pool:  # the first compilation and Lightning's import each take seconds

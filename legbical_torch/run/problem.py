@@ -1,6 +1,7 @@
 """From aligned logs and settings to the problem that training solves."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -22,6 +23,9 @@ def make_problem(
 ) -> Problem:
     weights, trainer = settings.loss, settings.trainer
     loss = TrajectoryLoss(weights.position, weights.rotation, weights.velocity, weights.tilt)
+    if not estimator.recursive:  # one stream a segment, in one chunk
+        longest = settings.estimator["longest_s"]
+        trainer = replace(trainer, batch=1, chunk=None, chunk_s=2 * longest, burn_in_s=0.0, stream_s=[0.0, longest])
     train, val = ([segment for log in logs for segment in getattr(log, part)] for part in ("train", "val"))
     data = Window.of(train, robot, getattr(torch, trainer.dtype))
     stillness = Stillness.fit(data, parameters.geometry).to(data.dt) if weights.stillness else None

@@ -25,6 +25,7 @@ class RobotSettings:
     urdf: str
     feet: list[str]
     imu_frame: str
+    planar: bool = False
 
 
 @dataclass
@@ -34,6 +35,7 @@ class DataSettings:
     val: Any
     test: Any
     truth_delay_s: float | None
+    recording: str | None = None
 
 
 @dataclass
@@ -95,6 +97,22 @@ class TrainerSettings:
 class FilterSettings:
     name: str
     initial_std: dict[str, float]
+
+
+@dataclass
+class SmootherSettings(FilterSettings):
+    solver: str
+    cold_start: list[str]
+    kkt_tolerance: float
+    feasibility_tolerance: float
+    iterations: int
+    longest_s: float
+
+    def __post_init__(self) -> None:
+        positive = "kkt_tolerance feasibility_tolerance iterations longest_s"
+        require(self, "estimator.", positive=positive, solver=("newton", "fatrop"))
+        if not self.cold_start or not set(self.cold_start) <= {"guess", "fatrop"}:
+            raise LegbicalError(f"estimator.cold_start is {self.cold_start}; expected a list of guess, fatrop or both.")
 
 
 @dataclass

@@ -1,0 +1,223 @@
+// One step of the error-state EKF on the paper's model, and its adjoint. filters/ekf.py is the definition.
+#pragma once
+#include "model.h"
+
+namespace legbical {
+
+template <class T, int Feet>
+struct Ekf {
+  static constexpr int kUsed = kFirstFoot + Feet, kScratch = kUsed, kBlocks = kUsed + 1;
+  static constexpr int kGains = 2 * Feet * kBlocks;
+  using X = Mean<T, Feet>;
+  using P = Covariance<T, kBlocks>;
+
+  struct In : Inputs<T, Feet> {
+    Vec3<T> foot_velocity[Feet];
+    Mat3<T> swing_noise[Feet], position_noise, leg_gyro_noise, foot_velocity_noise[Feet], foot_cross_noise[Feet];
+
+    template <class Visit>
+    LB_INLINE void each(Visit&& visit) {
+      Inputs<T, Feet>::each(visit);
+      visit(foot_velocity), visit(swing_noise), visit(position_noise), visit(leg_gyro_noise);
+      visit(foot_velocity_noise), visit(foot_cross_noise);
+    }
+  };
+
+  // H depends on the mean in two blocks of columns, the rotation's and the scratch block's. Their gradient needs
+  // those columns of P before each foot's update, which the adjoint rebuilds from the last ones and `cross`.
+  struct Foot {
+    Update<T, 2, kBlocks> update;
+    Mat3<T> cross[2][2];
+    Vec3<T> delta[2];
+  };
+  struct Record {
+    X before;
+    Mat3<T> acc_column[kBlocks], rotation_column[kBlocks], gyro_column[kBlocks], last_columns[2][kBlocks];
+    Foot feet[Feet];
+    Vec3<T> turn;
+  };
+
+  LB_INLINE static void step(X& x, P& p, const In& in, Record& record, Fit<T>* fit, Lookahead ahead) {
+    record.before = x;
+    predict(x, p, in, record);
+    propagate(x, in);
+    Vec3<T> delta[kBlocks] = {};
+    correct(x, p, delta, in, record, fit, ahead);
+    record.turn = delta[kRotation];
+    x.rotation = Exponential<T>(record.turn).rotation * x.rotation;
+    for (int i = kVelocity; i < kUsed; ++i) x[i] += delta[i];
+  }
+
+  LB_INLINE static void adjoint(X& x_bar, P& p_bar, const In& in, In& in_bar, const Record& record,
+                                const Fit<T>& fit_bar, Lookahead ahead) {
+    X prior = record.before;
+    propagate(prior, in);
+    const Exponential<T> turn(record.turn);
+    Vec3<T> delta_bar[kBlocks] = {turn.adjoint(x_bar.rotation * transpose(prior.rotation), {})};
+    for (int i = kVelocity; i < kUsed; ++i) delta_bar[i] = x_bar[i];
+    x_bar.rotation = transpose(turn.rotation) * x_bar.rotation;
+    correct_adjoint(prior, x_bar, p_bar, delta_bar, in, in_bar, record, fit_bar, ahead);
+    Mat3<T> rotation_bar{};
+    const Vec3<T> force_bar = predict_adjoint(rotation_bar, p_bar, in, in_bar, record);
+    propagate_adjoint(record.before, in, force_bar, x_bar, in_bar);
+    x_bar.rotation += rotation_bar;
+  }
+
+ private:
+  LB_INLINE static int varying(int column) { return column == 0 ? int(kRotation) : int(kScratch); }
+  LB_INLINE static Mat3<T> tilt_factor(const X& x, const In& in) {
+    return -in.dt * hat(x.rotation * (in.acc - x[kAccBias]));
+  }
+  LB_INLINE static Mat3<T> foot_noise(const In& in, int j) {
+    return in.held[j] * in.contact_noise[j] + (splat<T>(1) - in.held[j]) * in.swing_noise[j];
+  }
+
+  // The error of the step's change in velocity waits in the scratch block, and reaches velocity and position.
+  LB_ROUTINE static void predict(const X& x, P& p, const In& in, Record& record) {
+    const Mat3<T> back = -in.dt * x.rotation;
+    p.shear(kPosition, kVelocity, in.dt);
+    p.shear(kScratch, kAccBias, back);
+    p.shear(kScratch, kRotation, tilt_factor(x, in));
+    p.save_column(kAccBias, record.acc_column);
+    p.save_column(kRotation, record.rotation_column);
+    add_turned(p, kScratch, in.dt, x.rotation, in.acc_noise);
+    p.shear(kVelocity, kScratch, splat<T>(1));
+    p.shear(kPosition, kScratch, Number(0.5) * in.dt);
+    p.clear(kScratch);
+
+    p.shear(kRotation, kGyroBias, back);
+    p.save_column(kGyroBias, record.gyro_column);
+    add_turned(p, kRotation, in.dt, x.rotation, in.gyro_noise);
+    add_turned(p, kPosition, in.dt, x.rotation, in.position_noise);
+    for (int j = 0; j < Feet; ++j) add_turned(p, kFirstFoot + j, in.dt, x.rotation, foot_noise(in, j));
+    walk_biases(p, in);
+  }
+
+  // Returns the gradient of the world's specific force.
+  LB_ROUTINE static Vec3<T> predict_adjoint(Mat3<T>& rotation_bar, P& p_bar, const In& in, In& in_bar,
+                                            const Record& record) {
+    const X& x = record.before;
+    const Mat3<T> back = -in.dt * x.rotation;
+    walk_biases_adjoint(p_bar, in.dt, in_bar);
+    for (int j = 0; j < Feet; ++j) {
+      const Mat3<T> bar = add_turned_adjoint(p_bar, kFirstFoot + j, in.dt, x.rotation, foot_noise(in, j), rotation_bar);
+      in_bar.contact_noise[j] += in.held[j] * bar;
+      in_bar.swing_noise[j] += (splat<T>(1) - in.held[j]) * bar;
+    }
+    in_bar.position_noise += add_turned_adjoint(p_bar, kPosition, in.dt, x.rotation, in.position_noise, rotation_bar);
+    in_bar.gyro_noise += add_turned_adjoint(p_bar, kRotation, in.dt, x.rotation, in.gyro_noise, rotation_bar);
+    rotation_bar -= in.dt * p_bar.factor_gradient(kRotation, record.gyro_column);
+    p_bar.shear_adjoint(kRotation, kGyroBias, back);
+
+    p_bar.shear_adjoint(kPosition, kScratch, Number(0.5) * in.dt);
+    p_bar.shear_adjoint(kVelocity, kScratch, splat<T>(1));
+    in_bar.acc_noise += add_turned_adjoint(p_bar, kScratch, in.dt, x.rotation, in.acc_noise, rotation_bar);
+    rotation_bar -= in.dt * p_bar.factor_gradient(kScratch, record.acc_column);
+    const Vec3<T> force_bar = -in.dt * hat_adjoint(p_bar.factor_gradient(kScratch, record.rotation_column));
+    p_bar.shear_adjoint(kScratch, kRotation, tilt_factor(x, in));
+    p_bar.shear_adjoint(kScratch, kAccBias, back);
+    p_bar.clear(kScratch);
+    p_bar.shear_adjoint(kPosition, kVelocity, in.dt);
+    return force_bar;
+  }
+
+  struct FootJacobian {
+    int foot;
+    Mat3<T> leg, speed, lever;
+
+    LB_INLINE FootJacobian(const X& x, const In& in, int j)
+        : foot(kFirstFoot + j), leg(hat(x[foot] - x[kPosition])), speed(hat(-x[kVelocity])),
+          lever(x.rotation * hat(-in.foot_position[j])) {}
+
+    template <class Visit>
+    LB_INLINE void operator()(Visit&& visit) const {
+      visit(0, kRotation, leg), visit(0, kPosition, splat<T>(-1)), visit(0, foot, splat<T>(1));
+      visit(1, kRotation, speed), visit(1, kVelocity, splat<T>(-1)), visit(1, kScratch, lever);
+    }
+  };
+
+  LB_INLINE static Vec3<T> unbiased_velocity(const X& x, const In& in, int j) {
+    return in.foot_velocity[j] - cross(x[kGyroBias], in.foot_position[j]);
+  }
+
+  // All legs share the error of one gyro sample. With it in the scratch block, their remaining noise is independent.
+  LB_ROUTINE static void correct(const X& x, P& p, Vec3<T>* delta, const In& in, Record& record, Fit<T>* fit,
+                                 Lookahead ahead) {
+    p.shear(kScratch, kGyroBias, splat<T>(1));
+    p.add_noise(kScratch, in.leg_gyro_noise);
+    Mat3<T> cross[2][kBlocks];
+    for (int j = 0; j < Feet; ++j) {
+      Foot& foot = record.feet[j];
+      Measurement<T, 2> m{};
+      m.z[0] = x.rotation * in.foot_position[j] - (x[kFirstFoot + j] - x[kPosition]);
+      m.z[1] = x.rotation * unbiased_velocity(x, in, j) + x[kVelocity];
+      m.noise[0][0] = turned(x.rotation, in.foot_position_noise[j]);
+      m.noise[1][0] = turned(x.rotation, in.foot_cross_noise[j]);
+      m.noise[1][1] = turned(x.rotation, in.foot_velocity_noise[j]);
+      const T mask[2] = {in.live, in.stance[j]};
+      for (int c = 0; c < 2; ++c) foot.delta[c] = delta[varying(c)];
+      foot.update.apply(p, delta, FootJacobian(x, in, j), m, mask, cross, fit, ahead);
+      for (int r = 0; r < 2; ++r)
+        for (int c = 0; c < 2; ++c) foot.cross[r][c] = cross[r][varying(c)];
+    }
+    for (int c = 0; c < 2; ++c) p.save_column(varying(c), record.last_columns[c]);
+    p.clear(kScratch);
+  }
+
+  LB_ROUTINE static void correct_adjoint(const X& x, X& x_bar, P& p_bar, Vec3<T>* delta_bar, const In& in, In& in_bar,
+                                         const Record& record, const Fit<T>& fit_bar, Lookahead ahead) {
+    Mat3<T> cross_bar[2][kBlocks], columns[2][kBlocks];
+    for (int c = 0; c < 2; ++c)
+      for (int k = 0; k < kBlocks; ++k) columns[c][k] = record.last_columns[c][k];
+    for (int j = Feet - 1; j >= 0; --j) {
+      const Foot& foot = record.feet[j];
+      const FootJacobian h(x, in, j);
+      const auto bar = foot.update.adjoint(p_bar, delta_bar, h, fit_bar, cross_bar, ahead);
+
+      // P = P⁺ + Kᵀ C,  H_bar = (C_bar + 2 S_bar H) P - e_bar δᵀ
+      foot.update.add_noise_path(h, bar, cross_bar);
+      for (int c = 0; c < 2; ++c) restore(foot, c, columns[c]);
+      const auto factor_bar = [&](int r, int c) {
+        return product(cross_bar[r], columns[c]) - outer(bar.z[r], foot.delta[c]);
+      };
+      const Vec3<T> leg_bar = hat_adjoint(factor_bar(0, 0)) - bar.z[0];
+      const Mat3<T> lever_bar = factor_bar(1, 1);
+      const Vec3<T> velocity_bar = transpose(x.rotation) * bar.z[1];
+      x_bar[kFirstFoot + j] += leg_bar;
+      x_bar[kPosition] -= leg_bar;
+      x_bar[kVelocity] += bar.z[1] - hat_adjoint(factor_bar(1, 0));
+      x_bar[kGyroBias] -= cross(in.foot_position[j], velocity_bar);
+      x_bar.rotation += outer(bar.z[0], in.foot_position[j]) + outer(bar.z[1], unbiased_velocity(x, in, j)) +
+                        lever_bar * hat(in.foot_position[j]);
+      in_bar.foot_velocity[j] += velocity_bar;
+      in_bar.foot_position[j] += transpose(x.rotation) * bar.z[0] - cross(velocity_bar, x[kGyroBias]) -
+                                 hat_adjoint(transpose(x.rotation) * lever_bar);
+
+      const auto noise_bar = [&](const Mat3<T>& noise, const Mat3<T>& turned_bar) {
+        return turned_adjoint(x.rotation, noise, turned_bar, x_bar.rotation);
+      };
+      in_bar.foot_position_noise[j] += noise_bar(in.foot_position_noise[j], symmetric(bar.noise[0][0]));
+      in_bar.foot_cross_noise[j] += noise_bar(in.foot_cross_noise[j], bar.noise[1][0] + transpose(bar.noise[0][1]));
+      in_bar.foot_velocity_noise[j] += noise_bar(in.foot_velocity_noise[j], symmetric(bar.noise[1][1]));
+    }
+    in_bar.leg_gyro_noise += p_bar.lower(kScratch, kScratch);
+    p_bar.shear_adjoint(kScratch, kGyroBias, splat<T>(1));
+    p_bar.clear(kScratch);
+  }
+
+  LB_ROUTINE static void restore(const Foot& foot, int c, Mat3<T>* column) {
+    for (int k = 0; k < kBlocks; ++k) {
+      Mat3<T> sum = column[k];
+      for (int r = 0; r < 2; ++r) accumulate(sum, transpose(foot.update.gain[r][k]), foot.cross[r][c]);
+      column[k] = sum;
+    }
+  }
+
+  LB_ROUTINE static Mat3<T> product(const Mat3<T>* row, const Mat3<T>* column) {
+    Mat3<T> sum{};
+    for (int k = 0; k < kBlocks; ++k) accumulate(sum, row[k], column[k]);
+    return sum;
+  }
+};
+
+}  // namespace legbical

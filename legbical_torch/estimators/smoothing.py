@@ -1,0 +1,84 @@
+"""Full-information estimators as estimators: each stream of a window is one lower problem."""
+
+import functools
+import hashlib
+from abc import abstractmethod
+from operator import itemgetter
+
+import torch
+from torch import Tensor
+
+from legbical_torch import lie
+from legbical_torch.conventions import Array
+from legbical_torch.estimators.base import Estimator
+from legbical_torch.estimators.window import Window
+from legbical_torch.filters import State, Trajectory
+from legbical_torch.native import can_compile
+from legbical_torch.parameters import Values
+from legbical_torch.smoothers.model import StageModel
+from legbical_torch.smoothers.newton import Solution
+from legbical_torch.smoothers.solver import LowerSolver, SolverOptions
+
+
+class Smoother(Estimator):
+    """It works in float64 on the CPU. In the methods below, a window is one stream with no padding."""
+
+    recursive = False
+
+    def __init__(self, model: StageModel, options: SolverOptions, backend: str) -> None:
+        super().__init__()
+        self.model, self.options, self._backend = model, options, backend
+
+    @functools.cached_property
+    def compiled(self) -> bool:
+        return can_compile(self._backend)
+
+    @functools.cached_property
+    def solver(self) -> LowerSolver:
+        return LowerSolver(self.model, self.options, self.compiled)
+
+    @abstractmethod
+    def rows(self, window: Window, values: Values) -> Tensor:
+        """(T, row size) the stages' data."""
+
+    @abstractmethod
+    def guess(self, window: Window, values: Values) -> Array:
+        """(T, state size) a start for the solver."""
+
+    @abstractmethod
+    def trajectory(self, states: Tensor, window: Window, values: Values, solution: Solution | None) -> Trajectory:
+        """With no stream axis. `solution` is given when statistics are wanted."""
+
+    def backend(self, feet: int, dtype: torch.dtype, device: torch.device) -> str:
+        return "fused" if self.compiled else "torch"
+
+    def compile(self, data: Window) -> None:
+        _ = self.solver
+
+    def forward(
+        self, window: Window, values: Values, state: State | None = None, statistics: bool = False
+    ) -> tuple[Trajectory, None]:
+        streams, length = [], window.dt.shape[1]
+        for stream, dt in enumerate(window.dt):
+            live = dt[1:].nonzero()[:, 0]
+            first, last = (int(live[0]), int(live[-1]) + 1) if len(live) else (0, 0)
+            own = window.map(itemgetter((slice(stream, stream + 1), slice(first, last + 1))))
+            key = hashlib.sha256(own.foot_position.numpy().tobytes()).hexdigest()
+            guess = functools.partial(torch.no_grad()(self.guess), own, values)
+            states, solution = self.solver(self.rows(own, values), guess, key)
+            estimate = self.trajectory(states, own, values, solution if statistics else None)
+            if last - first + 1 < length:  # padding repeats the nearest estimate
+                nearest = (torch.arange(length) - first).clamp(0, last - first)
+                estimate = Trajectory(*(part if part is None else part[nearest] for part in estimate))
+            streams.append(estimate)
+        return Trajectory(
+            *(None if parts[0] is None else torch.stack(parts) for parts in zip(*streams, strict=True))
+        ), None  # type: ignore[arg-type]
+
+    def velocity_covariance(self, solution: Solution, rotation: Tensor, velocity: Tensor) -> Tensor:
+        """Of Rᵀ v, where the state holds the rotation and the world's velocity."""
+        marginals, parts = torch.from_numpy(solution.factor.marginals()), self.model.tangent.slices
+        jacobian = marginals.new_zeros(len(marginals), 3, marginals.shape[-1])
+        jacobian[..., parts["rotation"]] = rotation.mT @ lie.hat(velocity)
+        jacobian[..., parts["velocity"]] = rotation.mT
+        return (jacobian @ marginals @ jacobian.mT).detach()

@@ -1,0 +1,1 @@
+"""Full-information estimators: their stages in CasADi, the lower solvers, and the adjoint."""

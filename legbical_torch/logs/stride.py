@@ -55,7 +55,7 @@ class _Fields:
             raise LegbicalError(f"It holds no struct named '{recording}'. {_ONLY}")
         self._found: dict[str, Any] = found
         self._recording = recording
-        self._samples = np.size(found.get("t"))
+        self._samples = np.size(found.get("t", ()))
         stamps = self.read("t")
         if self._samples < 2 or (np.diff(stamps) <= 0).any():
             raise LegbicalError(f"{recording}.t does not increase; expected at least two stamps, in order.")

@@ -8,7 +8,7 @@ from legbical_torch.conventions import GRAVITY, Array
 from legbical_torch.errors import LegbicalError
 from legbical_torch.logs.log import Log
 from legbical_torch.robot import Robot
-from legbical_torch.simulation.gait import TROT, WALK, Gait
+from legbical_torch.simulation.gait import PLANAR, TROT, WALK, Gait
 from legbical_torch.simulation.legs import Legs, OutOfReachError, rotate
 from legbical_torch.simulation.planted import Motion, Planted, gaussian, record
 
@@ -16,7 +16,7 @@ _VIGOURS = (1.0, 0.6, 0.3)  # tried in turn, for legs with less reach than those
 
 
 def simulate_exact(robot: Robot, planted: Planted, seconds: float, rate: float = 200.0, seed: int = 0) -> Log:
-    """A trot, or a walk for six-joint legs, sampled at `rate` Hz. It has no torques, and ignores joint limits.
+    """A trot, or a walk for six-joint or planar legs, at `rate` Hz. It has no torques, and ignores joint limits.
 
     A point in stance slips with the `contact` density and is otherwise still. Points on one rigid foot cannot
     move apart, so they share one draw of the slip and one of the `kinematic` error: each point alone has the
@@ -25,8 +25,9 @@ def simulate_exact(robot: Robot, planted: Planted, seconds: float, rate: float =
     if not (rate > 0 and 2 <= seconds * rate < np.inf):
         raise LegbicalError(f"Cannot simulate {seconds} s at {rate} Hz, expected a positive rate and two samples.")
     legs = Legs(robot, planted.foot_offset)
+    style = PLANAR if robot.planar else WALK if legs.rigid.any() else TROT
     for vigour in _VIGOURS:
-        gait = Gait(WALK if legs.rigid.any() else TROT, legs.length, seconds + 1 / rate, vigour, seed)
+        gait = Gait(style, legs.length, seconds + 1 / rate, vigour, seed)
         try:
             motion = _move(robot, legs, gait, planted, round(seconds * rate), 1 / rate, seed)
             break

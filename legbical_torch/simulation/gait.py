@@ -27,11 +27,15 @@ class Style:
     tilt: tuple[float, float, float]  # rad of roll, pitch and yaw
     spread: tuple[float, float]  # of footholds, forward and sideways
     lift: float
+    turns: bool = True  # whether the base and the feet ever yaw
 
 
 TROT = Style(0.8, stride=(0.55, 0.36), sway=(0.04, 0.06, 0.06), tilt=(0.24, 0.14, 0.24), spread=(0.08, 0.12), lift=0.1)
 WALK = Style(
     1.0, stride=(0.32, 0.08), sway=(0.015, 0.015, 0.012), tilt=(0.12, 0.16, 0.2), spread=(0.02, 0.02), lift=0.04
+)
+PLANAR = Style(
+    1.0, stride=(0.55, 0.0), sway=(0.04, 0.0, 0.06), tilt=(0.0, 0.24, 0.0), spread=(0.08, 0.0), lift=0.1, turns=False
 )
 
 
@@ -55,7 +59,7 @@ class Gait:
         self._period = style.period * np.sqrt(length)
         t = np.arange(-3 * self._period, seconds + 3 * self._period, self._period / 50)
         # 0.3 rad/s passes every heading in 21 s, and the waves turn the robot back now and then.
-        heading = 0.3 * t + 0.9 * self._waves(t, 0.04, 0.12, 1)[:, 0]
+        heading = style.turns * (0.3 * t + 0.9 * self._waves(t, 0.04, 0.12, 1)[:, 0])
         pace = self._waves(t, 0.05, 0.25, 2) * [0.7, 1.0] + [0.3, 0.0]
         velocity = np.pad(pace * style.stride * self._size / self._period, ((0, 0), (0, 1)))
         path = CubicSpline(t, _yaw(heading).apply(velocity)).antiderivative()
@@ -117,7 +121,7 @@ class Gait:
         inward = np.sign(np.round(points.mean(axis=0) - corners, 9))
         lift = np.cross(inward, [0.0, 0.0, 1.0]) * [0.07, 0.3, 0.0]
         twist = self._rng.choice([-1.0, 1.0], corners.shape) * ([0, 0, 0.4] if len(points) > 1 else [0, 0.2, 0.4])
-        return self._vigour * (lift + twist)
+        return self._vigour * (lift + twist * [1, 1, self._style.turns])
 
     def _waves(self, t: Array, slowest: float, fastest: float, channels: int) -> Array:
         """(T, channels) within ±1: the mean of two sines, one from each half of a band in Hz."""

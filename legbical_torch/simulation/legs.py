@@ -1,5 +1,7 @@
 """A robot's legs, and their inverse kinematics for all samples at once."""
 
+from itertools import product
+
 import numpy as np
 
 from legbical_torch.conventions import Array
@@ -26,7 +28,7 @@ class Legs:
         points: For each leg, (n, 3) m, its contact points from the tip, in the tip's frame.
         rigid: (L,) true where a leg has the six joints that place its foot's orientation too.
         length: m, the longest leg's extent from its first joint.
-        standing: (J,) joint positions with the knees bent and each foot under its place at zero angles.
+        standing: (J,) joint positions with the knees bent and each foot under its place when the leg hangs straight.
     """
 
     def __init__(self, robot: Robot, foot_offset: Array) -> None:
@@ -34,22 +36,28 @@ class Legs:
         distinct = list(dict.fromkeys(chains))
         self.feet = [[foot for foot, chain in enumerate(chains) if chain == leg] for leg in distinct]
         tips = [feet[0] for feet in self.feet]
-        self._robot = Robot(robot.urdf, [robot.feet[tip] for tip in tips], robot.imu_frame, robot.name)
+        self._robot = Robot(robot.urdf, [robot.feet[tip] for tip in tips], robot.imu_frame, robot.name, robot.planar)
         imu = find_frame(robot.model, robot.imu_frame, "IMU frame", robot.urdf)
         held = {robot.model.names[joint] for joint in robot.model.supports[imu.parentJoint]}
         held |= {name for joint, name in enumerate(robot.joints) if sum(joint in leg for leg in distinct) > 1}
         self._columns = [[i for i, joint in enumerate(leg) if robot.joints[joint] not in held] for leg in distinct]
         self._joints = [self._robot.chain[leg, columns] for leg, columns in enumerate(self._columns)]
         for feet, joints in zip(self.feet, self._joints, strict=True):
-            needed = 3 if len(feet) == 1 else 6
+            if robot.planar and len(feet) > 1:
+                raise LegbicalError(
+                    f"The leg of '{robot.feet[feet[0]]}' has {len(feet)} contact points. A planar robot's simulation "
+                    "needs one on each leg."
+                )
+            needed = 2 if robot.planar else 3 if len(feet) == 1 else 6
             if len(joints) < needed:
                 raise LegbicalError(
                     f"The leg of '{robot.feet[feet[0]]}' has {len(joints)} joints of its own. The exact simulation "
                     f"needs {needed} to keep its {len(feet)} contact point(s) still."
                 )
-        self.rigid = np.array([len(joints) >= 6 for joints in self._joints])
+        self.rigid = np.array([len(joints) >= 6 and not robot.planar for joints in self._joints])
 
-        zero = robot.kinematics(np.zeros((1, len(robot.joints))))
+        self._hanging = self._hang() if robot.planar else np.zeros(len(robot.joints))
+        zero = robot.kinematics(self._hanging[None])
         points = zero.position[0] + rotate(zero.rotation[0], foot_offset)
         self.points = [(points[feet] - points[feet[0]]) @ zero.rotation[0, feet[0]] for feet in self.feet]
         self.length = float(
@@ -89,25 +97,45 @@ class Legs:
         """(T, J) the least joint rates that give the tips a (T, L, 6) linear, then angular, velocity."""
         dq = np.zeros((len(twist), len(self._robot.joints)))
         for leg, (columns, joints) in enumerate(zip(self._columns, self._joints, strict=True)):
-            rows = 6 if self.rigid[leg] else 3
-            block = np.ascontiguousarray(jacobian[:, leg, :rows][..., columns])
-            gram = block @ block.mT + damping * np.eye(rows)
-            dq[:, joints] = (block.mT @ np.linalg.solve(gram, twist[:, leg, :rows, None]))[..., 0]
+            rows = slice(0, 3, 2) if self._robot.planar else slice(6 if self.rigid[leg] else 3)
+            block = np.ascontiguousarray(jacobian[:, leg, rows][..., columns])
+            gram = block @ block.mT + damping * np.eye(block.shape[1])
+            dq[:, joints] = (block.mT @ np.linalg.solve(gram, twist[:, leg, rows, None]))[..., 0]
         return dq
+
+    def _pitch_signs(self, leg: int) -> Array:
+        """For each of a planar leg's joints, 1 if it turns about the base's +y, -1 about -y, and 0 if it slides."""
+        zero = self._robot.kinematics(np.zeros((1, len(self._robot.joints))))
+        return np.rint(zero.imu_rotation[0, 1] @ zero.angular[0, leg])[self._columns[leg]]
+
+    def _hang(self) -> Array:
+        """The quarter turns that put a planar robot's feet lowest: STRIDE's legs are folded at zero angles."""
+        hanging = np.zeros(len(self._robot.joints))
+        for leg, joints in enumerate(self._joints):
+            turns = np.pi / 2 * np.array(list(product(range(4), repeat=len(joints))))
+            q = np.zeros((len(turns), len(hanging)))
+            q[:, joints] = turns * self._pitch_signs(leg)
+            tried = self._robot.kinematics(q)
+            hanging[joints] = q[np.argmin(tried.position[:, leg] @ tried.imu_rotation[0, 2]), joints]
+        return hanging
 
     def _stand(self) -> Array:
         model = self._robot.model
-        start = np.zeros(len(self._robot.joints))
+        start = self._hanging.copy()
         straight = self._robot.kinematics(start[None])
+        signs = np.ones(len(start))
+        if self._robot.planar:  # mirrored joints then bend both knees forwards
+            for leg, joints in enumerate(self._joints):
+                signs[joints] = self._pitch_signs(leg)
         # A straight knee is singular. Its limits tell which way it bends; without them either way will do.
         for index in np.concatenate(self._joints):
             joint = model.joints[model.getJointId(self._robot.joints[index])]
             lower, upper = model.lowerPositionLimit[joint.idx_q], model.upperPositionLimit[joint.idx_q]
             margin = 0.1 * (upper - lower)
-            if joint.nq == 1 and not lower + margin <= 0.0 <= upper - margin:
-                start[index] = np.clip(0.0, lower + 3 * margin, upper - 3 * margin)
+            if joint.nq == 1 and not lower + margin <= start[index] <= upper - margin:
+                start[index] = np.clip(start[index], lower + 3 * margin, upper - 3 * margin)
             else:
-                start[index] = 0.05
+                start[index] += 0.05 * signs[index]
         up = straight.imu_rotation[0].T @ [0.0, 0.0, 1.0]
         crouch = np.where(self.rigid, 0.085, 0.36)[:, None] * self.length
         return self.inverse(straight.position + crouch * up, straight.rotation, start)[0]

@@ -1,4 +1,4 @@
-"""Logs of a torque-controlled trot in MuJoCo, with the impacts, slip and rolling feet that estimators leave out."""
+"""Logs of a torque-controlled gait in MuJoCo, with the impacts, slip and rolling feet that estimators leave out."""
 
 import math
 from dataclasses import dataclass
@@ -10,9 +10,11 @@ from legbical_torch.conventions import GRAVITY, Array
 from legbical_torch.errors import LegbicalError
 from legbical_torch.logs.log import Log
 from legbical_torch.robot import Robot
+from legbical_torch.simulation.legs import Legs
 from legbical_torch.simulation.planted import Motion, Planted, record
 from legbical_torch.simulation.scene import Scene, build_scene
 from legbical_torch.simulation.trot import Trot
+from legbical_torch.simulation.walk import Walk
 
 PHYSICS_RATE = 1000.0  # Hz, at least
 CONTROL_RATE = 200.0  # Hz, at least
@@ -31,6 +33,8 @@ def simulate_mujoco(
 ) -> Log:
     """A quadruped's log at `rate` Hz: a brief stand, then a swaying trot in all directions on the floor z = 0.
 
+    A planar biped walks forwards and backwards instead, and it is the centres of its feet that stand on z = 0.
+
     Sample k holds the state and the normal forces at t_k, and the means of the IMU and the torques over
     [t_k, t_k+1). The planted `contact` and `kinematic` noises are not used: here those errors come from the physics.
 
@@ -46,9 +50,10 @@ def simulate_mujoco(
     if samples < 2:
         raise LegbicalError(f"{seconds} s at {rate} Hz is too short, expected at least two samples.")
     scene = build_scene(robot, planted.foot_offset, foot_radius, friction)
-    run = _run(scene, samples, rate, np.random.default_rng([seed, 2]))
-
     order = [scene.joints.index(joint) for joint in robot.joints]
+    crouch = Legs(robot, planted.foot_offset).standing[np.argsort(order)] if robot.planar else None
+    run = _run(scene, crouch, samples, rate, np.random.default_rng([seed, 2]))
+
     weight = GRAVITY * sum(inertia.mass for inertia in robot.model.inertias)
     motion = Motion(
         t=np.arange(samples) / rate,
@@ -69,17 +74,18 @@ def simulate_mujoco(
 
 @dataclass(frozen=True)
 class _Run:
-    """T samples in MuJoCo's layout. The first three hold at t_k; the others are means over [t_k, t_k+1)."""
+    """T samples in the layout of a free base. The first three hold at t_k; the others are means over [t_k, t_k+1)."""
 
-    qpos: Array  # (T, 19) base position, base wxyz, joints
-    qvel: Array  # (T, 18) base velocity in the world frame, its angular velocity in the base frame, joints
-    force: Array  # (T, 4) N
+    qpos: Array  # (T, 7 + J) base position, base wxyz, joints
+    qvel: Array  # (T, 6 + J) base velocity in the world frame, its angular velocity in the base frame, joints
+    force: Array  # (T, F) N
     spin: Array  # (T, 3) rad/s, base frame
     acc: Array  # (T, 3) m/s², IMU frame
-    tau: Array  # (T, 12) N m
+    tau: Array  # (T, J) N m
 
 
-def _run(scene: Scene, samples: int, rate: float, rng: np.random.Generator) -> _Run:
+def _run(scene: Scene, crouch: Array | None, samples: int, rate: float, rng: np.random.Generator) -> _Run:
+    """`crouch` (J,) is a planar biped's posture with bent knees, and None for a quadruped."""
     try:
         import mujoco
     except ImportError as error:
@@ -98,27 +104,34 @@ def _run(scene: Scene, samples: int, rate: float, rng: np.random.Generator) -> _
     model.opt.timestep = 1 / (rate * substeps)
     hold = int(rate * substeps / CONTROL_RATE)
     data = mujoco.MjData(model)
-    trot = Trot(scene, model, data, samples / rate, hold * model.opt.timestep, rng)
-    run = _Run(*(np.zeros((samples, width)) for width in (model.nq, model.nv, 4, 3, 3, 12)))
-    torque, spin, acc, force = data.qfrc_applied[6:], data.qvel[3:6], data.sensordata[:3], data.sensordata[3:]
+    task = (scene, model, data, samples / rate, hold * model.opt.timestep, rng)
+    gait = Trot(*task) if crouch is None else Walk(*task, crouch)
+    joints = len(scene.joints)
+    run = _Run(*(np.zeros((samples, width)) for width in (7 + joints, 6 + joints, len(scene.radius), 3, 3, joints)))
+    torque, acc, force = data.qfrc_applied[-joints:], data.sensordata[:3], data.sensordata[3:]
+    # Where MuJoCo's velocities go among those of a free base.
+    moving = np.r_[range(6) if crouch is None else (0, 2, 4), 6 : 6 + joints]
+    velocity = np.zeros(6 + joints)
 
     for step in range(samples * substeps):
         k, substep = divmod(step, substeps)
         mujoco.mj_step1(model, data)
         if step % hold == 0:
-            if trot.fallen():
+            if gait.fallen():
                 raise LegbicalError(
-                    f"The simulated robot fell over after {k / rate:.1f} s. The trot suits robots built like Go1 or "
-                    "B1, foot offsets of up to 3 cm and friction from 0.3. For others use simulation.maker=exact."
+                    f"The simulated robot fell over after {k / rate:.1f} s. The gaits suit robots built like Go1, B1 "
+                    "or STRIDE, foot offsets of up to 3 cm and friction from 0.3. "
+                    "For others use simulation.maker=exact."
                 )
-            torque[:] = trot.torque(step // hold)
+            torque[:] = gait.torque(step // hold)
         if substep == 0:
-            run.qpos[k], run.qvel[k] = data.qpos, data.qvel
+            run.qpos[k], run.qvel[k, moving] = np.r_[data.xpos[1], data.xquat[1], data.qpos[-joints:]], data.qvel
         mujoco.mj_step2(model, data)
+        velocity[moving] = data.qvel
         if substep == 0:
             run.force[k] = force
         # The step is semi-implicit: it is the new angular velocity that has turned the base.
-        run.spin[k] += spin / substeps
+        run.spin[k] += velocity[3:6] / substeps
         run.acc[k] += acc / substeps
         run.tau[k] += torque / substeps
     return run

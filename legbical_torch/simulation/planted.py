@@ -47,7 +47,10 @@ class Planted:
     def draw(
         cls, robot: Robot, seed: int = 0, offset: float = 0.03, correlated: bool = True, noise_scale: float = 1.0
     ) -> "Planted":
-        """Realistic values, with offsets up to `offset` m per coordinate and deviations times `noise_scale`."""
+        """Realistic values, with offsets up to `offset` m per coordinate and deviations times `noise_scale`.
+
+        A planar robot's are zero out of its plane.
+        """
         rng = np.random.default_rng([seed, 0])
         foot_offset = offset * rng.uniform(-1, 1, (len(robot.feet), 3))
         marker_offset = offset * rng.uniform(-1, 1, 3)
@@ -60,6 +63,15 @@ class Planted:
             loading = correlated * rng.uniform(0.4, 0.8, size) * rng.choice([-1, 1], size)
             correlation = np.outer(loading, loading) + np.diag(1 - loading**2)
             noise[block] = correlation * np.outer(deviation, deviation)
+        if robot.planar:
+            along, about = np.array([1.0, 0.0, 1.0]), np.array([0.0, 1.0, 0.0])
+            for block in [name for name in noise if not name.startswith("encoder")]:
+                kept = about if block.startswith("gyro") else along
+                noise[block] = np.where(np.outer(kept, kept), noise[block], 0.0)
+            gyro_bias = np.where(about, gyro_bias, 0.0)
+            accelerometer_bias, foot_offset, marker_offset = (
+                np.where(along, vector, 0.0) for vector in (accelerometer_bias, foot_offset, marker_offset)
+            )
         return cls(noise, gyro_bias, accelerometer_bias, foot_offset, marker_offset)
 
     def as_dict(self, feet: tuple[str, ...] | None = None) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""A quadruped's Pinocchio model as a MuJoCo scene: the same rigid bodies, with spheres for feet on a flat floor.
+"""A robot's Pinocchio model as a MuJoCo scene: the same rigid bodies, with spheres for feet on a flat floor.
 
 Joints get no damping, friction, armature or stops, so rigid-body dynamics and the foot forces explain every torque.
 """
@@ -21,23 +21,26 @@ BASE = 1  # Pinocchio's index of the floating joint
 
 @dataclass(frozen=True)
 class Scene:
-    """The feet's centres are sites 0 to 3. The sensors are the specific force, then four normal forces."""
+    """The F feet's centres are the first sites. The sensors are the specific force, then F normal forces.
+
+    The base has a free joint, or if the robot is planar the joints x, z and pitch.
+    """
 
     xml: str
     joints: tuple[str, ...]  # in MuJoCo's order: leg by leg as in `Robot.feet`, hip to knee
-    effort: Array  # (12,) N m, the largest torques
-    radius: Array  # (4,) m, of the feet
+    effort: Array  # (J,) N m, the largest torques
+    radius: Array  # (F,) m, of the feet
     imu_rotation: Array  # (3, 3) IMU to base
 
 
 def build_scene(robot: Robot, foot_offset: Array, foot_radius: float | None, friction: float) -> Scene:
-    """`foot_offset` (4, 3) m, in each foot's frame, moves the spheres and no mass."""
+    """`foot_offset` (F, 3) m, in each foot's frame, moves the spheres and no mass."""
     model = robot.model
     feet = [find_frame(model, foot, "foot", robot.urdf) for foot in robot.feet]
     imu = find_frame(model, robot.imu_frame, "IMU frame", robot.urdf)
     legs = [[joint for joint in model.supports[foot.parentJoint] if joint > BASE] for foot in feet]
-    _require_quadruped(robot, legs, imu.parentJoint)
-    radius = _urdf_radii(robot) if foot_radius is None else np.full(4, float(foot_radius))
+    _require_known_build(robot, legs, imu.parentJoint)
+    radius = _urdf_radii(robot) if foot_radius is None else np.full(len(feet), float(foot_radius))
 
     root = Element("mujoco")
     # Elliptic cones with stiff friction keep a loaded foot from creeping while its force is inside the cone.
@@ -46,9 +49,15 @@ def build_scene(robot: Robot, foot_offset: Array, foot_radius: float | None, fri
     rubber = {"friction": _text(friction), "solref": "0.004 1", "solimp": "0.95 0.99 0.001"}
     SubElement(SubElement(root, "default"), "geom", rubber, contype="1", conaffinity="0")
     world = SubElement(root, "worldbody")
-    SubElement(world, "geom", type="plane", size="0 0 1", contype="0", conaffinity="1")
+    # The floor is lowered for a planar robot, so that its contact points, the spheres' centres, stand on z = 0.
+    floor = _text([0, 0, -radius.mean() if robot.planar else 0])
+    SubElement(world, "geom", type="plane", pos=floor, size="0 0 1", contype="0", conaffinity="1")
     base = _body(world, model.jointPlacements[BASE], model.inertias[BASE])
-    SubElement(base, "freejoint")
+    if robot.planar:
+        for kind, axis in (("slide", "1 0 0"), ("slide", "0 0 1"), ("hinge", "0 1 0")):
+            SubElement(base, "joint", type=kind, axis=axis)
+    else:
+        SubElement(base, "freejoint")
     sensors = SubElement(root, "sensor")
     SubElement(sensors, "accelerometer", site="imu")
 
@@ -73,12 +82,16 @@ def build_scene(robot: Robot, foot_offset: Array, foot_radius: float | None, fri
     return Scene(tostring(root, encoding="unicode"), names, effort, radius, imu.placement.rotation.copy())
 
 
-def _require_quadruped(robot: Robot, legs: list[list[int]], imu_joint: int) -> None:
+def _require_known_build(robot: Robot, legs: list[list[int]], imu_joint: int) -> None:
     model = robot.model
     hinges = {joint for leg in legs for joint in leg if model.joints[joint].shortname().startswith("JointModelR")}
-    if [len(leg) for leg in legs] != [3] * 4 or len(hinges) != 12 or len(robot.all_joints) != 12 or imu_joint != BASE:
+    build, needs = [3] * 4, "trot needs four legs of three"
+    if robot.planar:
+        build, needs = [2] * 2, "planar walk needs two legs of two"
+    counts = {len(hinges), len(robot.all_joints)}
+    if [len(leg) for leg in legs] != build or counts != {sum(build)} or imu_joint != BASE:
         raise LegbicalError(
-            "The MuJoCo trot needs four legs of three revolute joints, no other joint, and the IMU on the base. The "
+            f"The MuJoCo {needs} revolute joints, no other joint, and the IMU on the base. The "
             f"robot '{robot.name}' has {len(legs)} contact points, {len(robot.all_joints)} joints, and its IMU "
             f"{'on' if imu_joint == BASE else 'off'} the base. Use simulation.maker=exact."
         )

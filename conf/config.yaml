@@ -8,6 +8,7 @@ defaults:
   - trainer: default
   - estimator: inekf
   - optimizer: adam
+  - simulation: null
   - experiment: null
   - hydra_setup
 
@@ -15,8 +16,19 @@ defaults:
 backend: auto
 # Decides how the log is cut into streams. The same seed gives the same result.
 seed: 0
-# The run folder.
-out: runs/${robot.name}-${now:%Y%m%d-%H%M%S}
+# With `simulation=default` and no data.path, the log is simulated with that group's options.
+simulation: null
+# Write plots of the convergence, the velocity and the offsets into the run folder.
+plots: false
+# The run folder. In a sweep, it holds one folder for each job.
+out: runs/${now:%Y-%m-%d_%H-%M-%S_%f}
 # What to do if the folder already holds a run: carry on from its checkpoint, or replace it. By default, refuse.
 resume: false
 overwrite: false
+
+hydra:
+  sweep:
+    dir: ${out}
+  callbacks:
+    ranking:
+      _target_: legbical_torch.run.sweep.Ranking

@@ -1,5 +1,6 @@
 """Shortcuts that several test files share."""
 
+import dataclasses
 import functools
 import json
 import os
@@ -13,7 +14,7 @@ import torch
 from legbical_torch.robot import Robot
 from legbical_torch.run.calibrate import Run
 from legbical_torch.run.config import compose_config, typed
-from legbical_torch.run.dataset import align, make_robot, read_logs
+from legbical_torch.run.dataset import align, gather, make_robot
 from legbical_torch.run.settings import Settings
 from legbical_torch.simulation.exact import simulate_exact
 from legbical_torch.simulation.planted import Planted
@@ -29,10 +30,27 @@ def exact_log(robot="go1", seconds=12.0, seed=0, **planting):
     return simulate_exact(model, planted, seconds, seed=seed), planted
 
 
+@functools.cache
+def ekf_log(seconds, seed=0, noise_scale=1.0, bias_scale=1.0):
+    """A log that obeys the EKF's model, with a truth sharp enough to judge it.
+
+    Additive kinematic error is planted through the joints, so it would leak into the feet's velocities. A marker away
+    from the IMU would add the smoothing error of the truth's angular velocity, a fifth of the EKF's own variance.
+    """
+    model = Robot.bundled("go1")
+    drawn = Planted.draw(model, seed, noise_scale=noise_scale)
+    biases = {name: bias_scale * getattr(drawn, name) for name in ("gyro_bias", "accelerometer_bias")}
+    marker = model.kinematics(np.zeros((1, len(model.joints)))).imu_position[0]
+    planted = dataclasses.replace(
+        drawn, marker_offset=marker, noise=drawn.noise | {"kinematic": 1e-10 * np.eye(3)}, **biases
+    )
+    return simulate_exact(model, planted, seconds, seed=seed), planted
+
+
 def make_run(*overrides, logs=None):
     settings = typed(compose_config(["robot=go1", "trainer.progress_bar=false", *overrides]), Settings)
     robot = make_robot(settings.robot)
-    return Run(settings, robot, align(logs or read_logs(settings.data, robot), settings.data, robot))
+    return Run(settings, robot, align(logs, settings.data, robot) if logs else gather(settings, robot)[0])
 
 
 def calibrated(*overrides, logs=None):

@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy.linalg import block_diag
 from scipy.spatial.transform import Rotation
-from support import exact_log, make_run, planted_values
+from support import ekf_log, exact_log, make_run, planted_values
 
 from legbical_torch.errors import SolveError
 from legbical_torch.estimators import Window
@@ -34,12 +34,16 @@ def random_point(run, seed=0):
 
 
 def test_adjoint_equals_central_differences_for_every_kind_of_parameter():
-    # Bias walks and first-state deviations large enough to matter in so short a log.
+    # Every block is large enough to matter in so short a log.
     run = short_run(
         "noise.gyro_bias.std=3e-3",
         "noise.accelerometer_bias.std=3e-2",
         "noise.position.std=0.01",
         "noise.swing.std=0.3",
+        "noise.encoder.std=0.05",
+        "noise.encoder_rate.std=1",
+        "noise.leg_gyro.std=1",
+        "estimator.kkt_tolerance=1e-10",
     )
     problem, rng = run.problem, np.random.default_rng(1)
     values = {name: value.clone().requires_grad_() for name, value in problem.values(random_point(run)).items()}
@@ -54,9 +58,9 @@ def test_adjoint_equals_central_differences_for_every_kind_of_parameter():
             direction = direction * (value.detach() if name == "initial_std" else 0.01)
         with torch.no_grad():
             losses = [
-                problem.training_loss(values | {name: value + h * direction}).item() for h in (2e-3, 1e-3, -1e-3, -2e-3)
+                problem.training_loss(values | {name: value + h * direction}).item() for h in (1e-2, 5e-3, -5e-3, -1e-2)
             ]
-        difference = np.dot(losses, [-1, 8, -8, 1]) / 12e-3
+        difference = np.dot(losses, [-1, 8, -8, 1]) / 6e-2
         assert difference == pytest.approx((gradient * direction).sum().item(), rel=1e-5, abs=0), name
 
 
@@ -164,17 +168,21 @@ def test_kinematic_noise_is_the_sensors_noise_through_finite_differences(robot):
 
 
 def test_its_last_state_is_the_ekfs_on_a_low_noise_log():
-    log, planted = exact_log(noise_scale=0.1)
-    run = short_run("estimator.kkt_tolerance=1e-4", log=log)
+    log, planted = ekf_log(12.0, noise_scale=0.1, bias_scale=0.01)
+    small = (
+        f"estimator.initial_std.{part}"
+        for part in ("rotation=1e-4", "velocity=1e-3", "gyro_bias=1e-4", "accelerometer_bias=1e-3")
+    )
+    run = short_run("estimator.kkt_tolerance=1e-4", *small, log=log)
     window, values = first_rows(run, 120), planted_values(run, planted) | {"position": 1e-10 * torch.eye(3).double()}
     smoothed, filtered = (module(window, values)[0] for module in (run.estimator, run.estimator.ekf))
     for name in ("rotation", "velocity", "position"):
         torch.testing.assert_close(getattr(smoothed, name)[0, -1], getattr(filtered, name)[0, -1], rtol=0, atol=2e-5)
-    assert (smoothed.velocity - filtered.velocity).abs().max() > 1e-3, "earlier states have learned from later data"
+    assert (smoothed.velocity - filtered.velocity).abs().max() > 2e-4, "earlier states have learned from later data"
 
 
 def test_it_is_consistent_and_beats_the_filter_through_a_full_turn():
-    log, planted = exact_log("go1", 90.0)
+    log, planted = ekf_log(90.0)
     run = make_run("estimator=fie", "data.test=[30,90]", "loss.stillness=0", logs=[log])
     (segment,), values = (
         run.logs[log.name].test,

@@ -1,8 +1,10 @@
+import dataclasses
+
 import numpy as np
 import pytest
 import torch
 from random_problems import differentiable, outputs_and_gradients, random_problem
-from support import exact_log, make_run, planted_values
+from support import ekf_log, exact_log, make_run, planted_values
 
 from legbical_torch.errors import LegbicalError
 from legbical_torch.filters import EKF, InEKF, State, Steps
@@ -102,10 +104,13 @@ def test_two_tapes_can_be_alive_at_once(module):
 def test_errors_match_the_covariance_on_exact_logs(estimator):
     scores = []
     for seed in range(3):
-        log, planted = exact_log("go1", 30.0, seed)
+        log, planted = ekf_log(30.0, seed) if estimator == "ekf" else exact_log("go1", 30.0, seed)
         run = make_run(f"estimator={estimator}", "data.test=[4,30]", "loss.stillness=0", logs=[log])
         (segment,) = run.logs[log.name].test
-        scores.append(measure([replay(run.estimator, planted_values(run, planted), segment, run.robot)]))
+        found = replay(run.estimator, planted_values(run, planted), segment, run.robot)
+        # A swing foot's noise is only a wide guess, so its rows in the EKF have no surprise to count.
+        unheld = (~(segment.contact[1:] & segment.contact[:-1])).sum() if estimator == "ekf" else 0
+        scores.append(measure([dataclasses.replace(found, dof=found.dof - 3 * unheld)]))
     assert np.mean([score["velocity_nees_per_dof"] for score in scores]) == pytest.approx(1, abs=0.15)
     assert np.mean([score["nis_per_dof"] for score in scores]) == pytest.approx(1, abs=0.03)
 

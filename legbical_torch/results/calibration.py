@@ -39,7 +39,7 @@ UNITS = {
 class Calibration:
     """Learned values. `UNITS` gives the unit and the frame of each."""
 
-    robot: dict[str, Any]  # name, urdf, feet and imu_frame
+    robot: dict[str, Any]  # name, urdf, feet, imu_frame and planar
     estimator: str
     noise: dict[str, Array]  # covariances by block
     geometry: dict[str, Array]  # `foot_offset` is (F, 3), in the order of the robot's feet
@@ -81,7 +81,7 @@ class Calibration:
         geometry = {k: stored["geometry"][k] for k in ("marker_offset", "marker_rotation")} | stored["geometry"]
         del geometry["foot_offset"]
         return cls(
-            robot={key: robot[key] for key in ("name", "urdf", "feet", "imu_frame")},
+            robot={key: robot[key] for key in ("name", "urdf", "feet", "imu_frame", "planar")},
             estimator=stored["estimator"],
             noise={name: _covariance(f"noise.{name}", rows) for name, rows in stored["noise"].items()},
             geometry={"foot_offset": np.array(feet)}

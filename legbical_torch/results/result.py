@@ -4,15 +4,23 @@ import json
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from legbical_torch.conventions import Array
 from legbical_torch.files import atomic, write_text
 from legbical_torch.results.calibration import Calibration
 from legbical_torch.results.replay import Replay
 
 FORMAT = 1
+
+
+class Course(NamedTuple):
+    """The values at each validation."""
+
+    at: list[int]  # how many updates came before
+    values: list[dict[str, Array]]
 
 
 @dataclass(frozen=True)
@@ -21,6 +29,7 @@ class Result:
     metrics: dict[str, Any]  # as in metrics.json
     before: list[Replay]  # of the test range, with the starting values
     after: list[Replay]
+    course: Course
     notes: list[str]
 
     def save(self, folder: str | Path) -> None:

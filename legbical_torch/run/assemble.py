@@ -16,7 +16,6 @@ from legbical_torch.run.config import typed
 from legbical_torch.run.methods import Blocks
 from legbical_torch.run.settings import FilterSettings, GeometrySettings, NoiseSettings, Settings, SmootherSettings
 
-
 ESTIMATORS = ("inekf", "ekf", "fie")
 
 
@@ -77,7 +76,7 @@ def _geometry(name: str, part: GeometrySettings, robot: Robot) -> Geometry:
     start = _numbers(f"geometry.{name}.start", part.start, sorted({(3,), shape}))
     if not set(part.axes) <= set("xyz"):
         raise LegbicalError(f"geometry.{name}.axes is {part.axes!r}; expected some of the letters xyz.")
-    learn = np.array([part.learn and axis in part.axes for axis in "xyz"])
+    learn = np.array([part.learn and axis in part.axes and axis in robot.free_axes(name) for axis in "xyz"])
     return Geometry(name, np.broadcast_to(start, shape).copy(), part.bound, np.broadcast_to(learn, shape), part.prior)
 
 

@@ -15,7 +15,7 @@ from legbical_torch.parameters import Values
 from legbical_torch.results.calibration import Calibration
 from legbical_torch.results.metrics import measure
 from legbical_torch.results.replay import replay
-from legbical_torch.results.result import Result
+from legbical_torch.results.result import Course, Result
 from legbical_torch.robot import Robot
 from legbical_torch.run.assemble import make_blocks, make_estimator
 from legbical_torch.run.methods import make_method
@@ -82,6 +82,8 @@ class Run:
         )
         ends = {"before": first, "after": best}
         metrics: dict[str, Any] = {
+            "estimator": self.settings.estimator["name"],
+            "optimizer": self.settings.optimizer["name"],
             "backend": self.backend,
             "steps": progress.steps,
             "updates": len(progress.updates),
@@ -94,10 +96,15 @@ class Run:
                 for k, end in ends.items()
             },
             "test": {"before": measure(before), "after": measure(after)},
+            "history": [[_number(loss), _number(norm)] for loss, norm in progress.updates],
         }
         if metrics["test"]["after"]["velocity_rmse_mps"] is None:
             notes.append("The estimate diverged on the test range. Look there for wild IMU or joint values.")
-        return Result(self._calibration(values), metrics, before, after, notes)
+        course = Course(
+            [validation.update for validation in progress.validations],
+            [{k: v.numpy() for k, v in problem.parameters(at.coordinates).items()} for at in progress.validations],
+        )
+        return Result(self._calibration(values), metrics, before, after, course, notes)
 
     def _calibration(self, values: Values) -> Calibration:
         robot, parameters = self.robot, self.problem.parameters
@@ -108,7 +115,13 @@ class Run:
                 found[name]["contact_thresholds"] = dict(zip(robot.feet, log.contact_thresholds.tolist(), strict=True))
         urdf = str(Path(robot.urdf).resolve())
         return Calibration(
-            robot={"name": robot.name, "urdf": urdf, "feet": list(robot.feet), "imu_frame": robot.imu_frame},
+            robot={
+                "name": robot.name,
+                "urdf": urdf,
+                "feet": list(robot.feet),
+                "imu_frame": robot.imu_frame,
+                "planar": robot.planar,
+            },
             estimator=self.settings.estimator["name"],
             noise={b.name: ((values[b.name] + values[b.name].T) / 2).numpy() for b in parameters.covariances},
             geometry={part.name: values[part.name].numpy() for part in parameters.geometry},

@@ -5,53 +5,69 @@ import hashlib
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from legbical_torch.conventions import Array
 from legbical_torch.errors import LegbicalError, choices
-from legbical_torch.files import bundled, cache
+from legbical_torch.files import bundled, cached_file, read_yaml
 from legbical_torch.logs import Log, Prepared, Ranges, load_log, load_logs, prepare, write_table
 from legbical_torch.logs.stride import RECORDINGS
 from legbical_torch.robot import Robot
-from legbical_torch.run.settings import DataSettings, RobotSettings, SimulationSettings
+from legbical_torch.run.config import typed
+from legbical_torch.run.settings import DataSettings, RobotSettings, Settings, SimulationSettings
 from legbical_torch.simulation.exact import simulate_exact
 from legbical_torch.simulation.physics import simulate_mujoco
 from legbical_torch.simulation.planted import Planted
-
-_DEFAULT_SECONDS = 90.0
 
 
 def make_robot(settings: RobotSettings) -> Robot:
     return Robot(settings.urdf, settings.feet, settings.imu_frame, settings.name, settings.planar)
 
 
-def simulate(robot: Robot, settings: SimulationSettings, seed: int) -> tuple[Log, Planted]:
+def plant(robot: Robot, settings: SimulationSettings, seed: int) -> Planted:
     planted = Planted.draw(robot, seed, settings.offset, settings.correlated, settings.noise_scale)
-    planted = dataclasses.replace(planted, truth_delay_s=settings.truth_delay_s)
+    return dataclasses.replace(planted, truth_delay_s=settings.truth_delay_s)
+
+
+def simulate(robot: Robot, settings: SimulationSettings, seed: int) -> tuple[Log, Planted]:
+    planted = plant(robot, settings, seed)
     if settings.maker == "exact":
         return simulate_exact(robot, planted, settings.seconds, settings.rate, seed), planted
     contact: dict[str, Any] = {"foot_radius": settings.foot_radius, "friction": settings.friction}
     return simulate_mujoco(robot, planted, settings.seconds, settings.rate, seed, **contact), planted
 
 
-def default_log(robot: Robot) -> Log:
-    """Shipped if it needs MuJoCo to make; otherwise made with the exact model on first use."""
-    if not Path(robot.urdf).resolve().is_relative_to(bundled("datasets")):
-        raise LegbicalError("Only the bundled robots have a log of their own. Name yours with data.path=FILE.")
-    shipped = bundled("datasets") / "logs" / f"{Path(robot.urdf).stem}.npz"
-    log = load_log(shipped, robot) if shipped.exists() else _exact_log(robot)
-    maker = "MuJoCo" if shipped.exists() else "the exact model"
-    note = f"This log is simulated, with {maker}. Give your own with data.path=FILE."
+def simulated_log(robot: Robot, settings: SimulationSettings) -> Log:
+    """Made on first use, and kept in the cache."""
+    key = hashlib.sha256(repr((robot.feet, robot.imu_frame, robot.planar, settings)).encode())
+    for source in [Path(robot.urdf), *sorted((Path(__file__).parents[1] / "simulation").glob("*.py"))]:
+        key.update(source.read_bytes())
+    name = f"{key.hexdigest()[:24]}.npz"
+    path = cached_file("logs", name, lambda scratch: write_table(simulate(robot, settings, 0)[0], scratch))
+    return _announced(load_log(path, robot), robot, settings.maker)
+
+
+def _announced(log: Log, robot: Robot, maker: str) -> Log:
+    how = "MuJoCo" if maker == "mujoco" else "the exact model"
+    note = f"This log is simulated, with {how}. Give your own with data.path=FILE."
     return dataclasses.replace(log, name=f"{robot.name}_simulated", notes=(note, *log.notes))
 
 
-def _exact_log(robot: Robot) -> Log:
-    key = hashlib.sha256(repr((robot.feet, robot.imu_frame)).encode())
-    for source in [Path(robot.urdf), *sorted((Path(__file__).parents[1] / "simulation").glob("*.py"))]:
-        key.update(source.read_bytes())
-    path = cache("logs") / f"{key.hexdigest()[:24]}.npz"
-    try:
-        return load_log(path, robot)
-    except LegbicalError:  # not made yet, or damaged
-        write_table(simulate_exact(robot, Planted.draw(robot), _DEFAULT_SECONDS), path)
-        return load_log(path, robot)
+def _shipped(robot: Robot) -> Path:
+    return bundled("datasets") / "logs" / f"{Path(robot.urdf).stem}.npz"
+
+
+def default_log(robot: Robot) -> Log:
+    """Shipped if it needs MuJoCo to make; otherwise what `legbical simulate` makes by default."""
+    if not Path(robot.urdf).resolve().is_relative_to(bundled("datasets")):
+        raise LegbicalError("Only the bundled robots have a log of their own. Name yours with data.path=FILE.")
+    if _shipped(robot).exists():
+        return _announced(load_log(_shipped(robot), robot), robot, "mujoco")
+    return simulated_log(robot, _default_simulation())
+
+
+def _default_simulation() -> SimulationSettings:
+    return typed(read_yaml(bundled("conf") / "simulation" / "default.yaml"), SimulationSettings)
 
 
 def read_logs(settings: DataSettings, robot: Robot, estimator: str = "inekf") -> list[Log]:
@@ -69,3 +85,20 @@ def align(logs: list[Log], settings: DataSettings, robot: Robot, need_contacts: 
         raise LegbicalError(f"The logs are named {[log.name for log in logs]}; expected a different name for each.")
     delay = settings.truth_delay_s
     return {log.name: prepare(log, robot, ranges, truth_delay_s=delay, need_contacts=need_contacts) for log in logs}
+
+
+def gather(settings: Settings, robot: Robot) -> tuple[dict[str, Prepared], dict[str, Array]]:
+    """A run's aligned logs and, if we simulated them, the offsets that were planted."""
+    estimator, simulation, planted = settings.estimator["name"], settings.simulation, {}
+    if settings.data.path is None and simulation is not None:
+        logs = [simulated_log(robot, simulation)]
+    else:
+        logs = read_logs(settings.data, robot, estimator)
+    if settings.data.path is None and simulation is None and _shipped(robot).exists():
+        stored = read_yaml(_shipped(robot).with_suffix(".planted.yaml"))["geometry"]
+        stored["foot_offset"] = [stored["foot_offset"][foot] for foot in robot.feet]
+        planted = {name: np.array(value) for name, value in stored.items()}
+    elif settings.data.path is None:
+        drawn = plant(robot, simulation or _default_simulation(), 0)
+        planted = {"foot_offset": drawn.foot_offset, "marker_offset": drawn.marker_offset}
+    return align(logs, settings.data, robot, need_contacts=estimator != "prime"), planted

@@ -10,16 +10,19 @@ from omegaconf import DictConfig, OmegaConf
 from legbical_torch.errors import LegbicalError
 from legbical_torch.files import read_yaml, write_text
 
+FAILURE = "error.txt"  # in the folder of a sweep's job that was refused
 _WRITTEN = (
     "metrics.json",
     "calibration.yaml",
     "trajectory.csv",
     "trajectory_[0-9]*_*.csv",
+    FAILURE,
+    "plots",
     "checkpoints",
     "tensorboard",
     "config.yaml",
 )
-_FREE_ON_RESUME = {"out", "resume", "overwrite", "trainer.progress_bar"}
+_FREE_ON_RESUME = {"out", "resume", "overwrite", "plots", "trainer.progress_bar"}
 
 
 def _written(folder: Path) -> list[Path]:
@@ -36,7 +39,7 @@ def check_folder(folder: Path, config: DictConfig) -> None:
     """Refuse early, and change nothing."""
     if folder.exists() and not folder.is_dir():
         raise LegbicalError(f"out={folder} is a file; expected a folder.")
-    if config.overwrite or not _written(folder):
+    if config.overwrite or all(path.name == FAILURE for path in _written(folder)):
         return
     if not config.resume:
         raise LegbicalError(
@@ -53,4 +56,5 @@ def open_folder(folder: Path, config: DictConfig) -> None:
     """Clear a replaced run's own files, and no others, then record the config."""
     for path in _written(folder) if config.overwrite else []:
         shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink()
+    (folder / FAILURE).unlink(missing_ok=True)
     write_text(folder / "config.yaml", yaml.safe_dump(OmegaConf.to_container(config, resolve=True), sort_keys=False))

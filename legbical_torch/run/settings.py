@@ -116,26 +116,6 @@ class SmootherSettings(FilterSettings):
 
 
 @dataclass
-class Settings:
-    robot: RobotSettings
-    data: DataSettings
-    noise: dict[str, NoiseSettings]
-    geometry: dict[str, GeometrySettings]
-    loss: LossSettings
-    trainer: TrainerSettings
-    estimator: dict[str, Any]  # typed by whichever its name chooses
-    optimizer: dict[str, Any]  # likewise
-    backend: str
-    seed: int
-    out: str
-    resume: bool
-    overwrite: bool
-
-    def __post_init__(self) -> None:
-        require(self, "", not_negative="seed", backend=("auto", "fused", "torch"))
-
-
-@dataclass
 class SimulationSettings:
     maker: str
     seconds: float
@@ -150,6 +130,28 @@ class SimulationSettings:
     def __post_init__(self) -> None:
         positive = "seconds rate foot_radius friction"
         require(self, "simulation.", positive=positive, not_negative="offset noise_scale", maker=("exact", "mujoco"))
+
+
+@dataclass
+class Settings:
+    robot: RobotSettings
+    data: DataSettings
+    noise: dict[str, NoiseSettings]
+    geometry: dict[str, GeometrySettings]
+    loss: LossSettings
+    trainer: TrainerSettings
+    estimator: dict[str, Any]  # typed by whichever its name chooses
+    optimizer: dict[str, Any]  # likewise
+    simulation: SimulationSettings | None
+    plots: bool
+    backend: str
+    seed: int
+    out: str
+    resume: bool
+    overwrite: bool
+
+    def __post_init__(self) -> None:
+        require(self, "", not_negative="seed", backend=("auto", "fused", "torch"))
 
 
 @dataclass

@@ -5,6 +5,8 @@ the disturbance that leads to the next: z_{k+1} = z_k + s_k w_k. The scale s mak
 Data, reference and scale are parameters, so one solver serves every problem of its horizon.
 """
 
+from functools import partial
+
 import casadi as ca
 import numpy as np
 
@@ -18,31 +20,62 @@ WINDOW = 40  # stages of the solver that is moved along the log; creating one is
 _OPTIONS = {"print_level": 0, "max_iter": 100, "tol": 1e-7, "mu_init": 1e-9}
 
 
-def _create(model: StageModel, stages: int) -> ca.Function:
-    n, stored = model.tangent.size, model.state.size
-    step, state, row = ca.SX.sym("step", n, 2), ca.SX.sym("state", stored, 2), ca.SX.sym("row", model.row.size)
-    pair = (moved(model, state[:, i], step[:, i]) for i in range(2))
-    cost = cost_of(model.terms(*pair, model.row.split(row)))  # type: ignore[call-arg]
-    stage = ca.Function("stage", [step[:, 0], step[:, 1], state[:, 0], state[:, 1], row], [cost], {"cse": True})
+def _stage(model: StageModel, derivatives: bool) -> ca.Function:
+    """The cost of the stage that (z, w) leads to, or its gradient and Hessian in (z, w)."""
+    n = model.tangent.size
+    variables, scale = ca.SX.sym("variables", 2 * n), ca.SX.sym("scale", n)
+    before, now = ca.SX.sym("before", model.state.size), ca.SX.sym("now", model.state.size)
+    row, (z, w) = ca.SX.sym("row", model.row.size), ca.vertsplit(variables, n)
+    cost = cost_of(model.terms(moved(model, before, z), moved(model, now, z + scale * w), model.row.split(row)))
+    outputs = list(ca.hessian(cost, variables)[::-1]) if derivatives else [cost]
+    return ca.Function("stage", [variables, scale, before, now, row], outputs, {"cse": True})
 
-    variables = ca.MX.sym("variables", n * (2 * stages - 1))  # z_0, w_0, z_1, ...
-    columns = ca.reshape(variables, n, -1)
-    z, w = columns[:, ::2], columns[:, 1::2]
+
+def _create(model: StageModel, stages: int) -> ca.Function:
+    n, stored, steps = model.tangent.size, model.state.size, stages - 1
+    x = ca.MX.sym("x", n * (2 * stages - 1))  # z_0, w_0, z_1, ..., z_N
+    p = ca.MX.sym("p", (stored + model.row.size) * stages + n * steps)
+    parts = ca.vertsplit(p, [0, stored * stages, (stored + model.row.size) * stages, p.numel()])
     reference, rows, scale = (
-        ca.MX.sym(*given) for given in (("x", stored, stages), ("d", model.row.size, stages), ("s", n, stages - 1))
+        ca.reshape(part, size, -1) for part, size in zip(parts, (stored, model.row.size, n), strict=True)
     )
-    reached = z[:, :-1] + scale * w
-    costs = stage.map(stages - 1)(z[:, :-1], reached, reference[:, :-1], reference[:, 1:], rows[:, 1:])
-    problem = {
-        "x": variables,
-        "p": ca.veccat(reference, rows, scale),
-        "f": stage(z[:, 0], z[:, 0], reference[:, 0], reference[:, 0], rows[:, 0]) + ca.sum2(costs),
-        "g": ca.vec(z[:, 1:] - reached),
+    columns = ca.reshape(x, n, -1)
+    gaps = ca.vec(columns[:, 2::2] - columns[:, :-1:2] - scale * columns[:, 1::2])
+    first = (x[: 2 * n], 0, reference[:, 0], reference[:, 0], rows[:, 0])
+    others = (ca.reshape(x[:-n], 2 * n, -1), scale, reference[:, :-1], reference[:, 1:], rows[:, 1:])
+    cost, derivatives = (
+        stored_function(f"ocp_{d:d}_{fingerprint(model)}", partial(_stage, model, d)) for d in (False, True)
+    )
+
+    # CasADi's own Hessian of the whole graph takes a minute and 200 MB even for a short horizon. This one is
+    # assembled from the stages, and the constraints add no curvature as they are linear.
+    gradients, hessians = derivatives.map(steps)(*others)
+    first_gradient, first_hessian = derivatives(*first)
+    blocks, rest = ca.horzsplit(hessians, 2 * n), x.numel() - 2 * n
+    gradient = ca.vertcat(ca.vec(gradients), ca.MX(n, 1)) + ca.vertcat(first_gradient, ca.MX(rest, 1))
+    hessian = ca.diagcat(blocks[0] + first_hessian, *blocks[1:], ca.MX(n, n))
+    jacobian, weight, multipliers = ca.jacobian(gaps, x), ca.MX.sym("lam_f"), ca.MX.sym("lam_g", n * steps)
+    lagrangian = [ca.densify(weight * gradient + jacobian.T @ multipliers), weight * hessian]
+    supplied = {
+        "nlp_jac_g": ca.Function("nlp_jac_g", [x, p], [gaps, jacobian], ["x", "p"], ["g", "jac_g_x"]),
+        "nlp_hess_l": ca.Function(
+            "nlp_hess_l",
+            [x, p, weight, multipliers],
+            lagrangian,
+            ["x", "p", "lam_f", "lam_g"],
+            ["grad_gamma_x", "hess_gamma_x_x"],
+        ),
     }
-    structure = {"N": stages - 1, "nx": [n] * stages, "nu": [n] * (stages - 1) + [0], "ng": [0] * stages}
-    options = {"structure_detection": "manual", "equality": [True] * n * (stages - 1), "print_time": False}
-    quiet = {"calc_lam_p": False, "no_nlp_grad": True, "show_eval_warnings": False}
-    return ca.nlpsol("fie", "fatrop", problem, structure | options | quiet | {"fatrop": _OPTIONS})
+    problem = {"x": x, "p": p, "f": cost(*first) + ca.sum2(cost.map(steps)(*others)), "g": gaps}
+    structure = {
+        "structure_detection": "manual",
+        "N": steps,
+        "nx": [n] * stages,
+        "nu": [n] * steps + [0],
+        "ng": [0] * stages,
+    }
+    options = {"equality": [True] * n * steps, "cache": supplied, "print_time": False, "show_eval_warnings": False}
+    return ca.nlpsol("fie", "fatrop", problem, structure | options | {"calc_lam_p": False, "fatrop": _OPTIONS})
 
 
 class Fatrop:

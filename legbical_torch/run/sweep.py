@@ -1,0 +1,53 @@
+"""The end of a Hydra sweep: its runs ranked by validation error."""
+
+import csv
+import io
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig
+
+from legbical_torch.files import write_text
+from legbical_torch.run.folder import FAILURE
+
+
+class Ranking(Callback):
+    def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
+        folder = Path(config.hydra.sweep.dir)
+        jobs = sorted((path for path in folder.iterdir() if path.name.isdigit()), key=lambda path: int(path.name))
+        if summarise(folder, jobs, plot=bool(config.get("plots"))):
+            sys.exit(1)
+
+
+def summarise(folder: Path, jobs: list[Path], plot: bool = False) -> int:
+    """Print the ranking and write it to `ranking.csv`. Returns how many jobs did not finish."""
+    done = {
+        job.name: json.loads((job / "metrics.json").read_bytes()) for job in jobs if (job / "metrics.json").exists()
+    }
+    shared = set.intersection(*(set(metrics["overrides"]) for metrics in done.values())) if done else set()
+    labels = {job: " ".join(o for o in metrics["overrides"] if o not in shared) for job, metrics in done.items()}
+
+    # The velocity error ranks them, because runs may weigh their losses differently.
+    errors = {job: metrics["val"]["after"]["velocity_rmse_mps"] for job, metrics in done.items()}
+    rows: list[tuple] = [("rank", "job", "val_velocity_rmse_mps", "train_loss", "train_seconds", "overrides")]
+    for rank, job in enumerate(sorted(done, key=errors.__getitem__), start=1):
+        numbers = (errors[job], done[job]["loss"]["after"], done[job]["train_seconds"])
+        rows.append((rank, job, *("-" if number is None else f"{number:.4g}" for number in numbers), labels[job]))
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    write_text(folder / "ranking.csv", text.getvalue())
+    print("", *("{:>4} {:>4} {:>22} {:>11} {:>14}  {}".format(*row) for row in rows), sep="\n")
+    if plot and done:
+        from legbical_torch.results.figures import convergence
+
+        convergence(folder / "convergence.png", {labels[job] or job: done[job]["history"] for job in done})
+
+    failed = [job for job in jobs if job.name not in done]
+    for job in failed:
+        cause = (job / FAILURE).read_text(encoding="utf-8") if (job / FAILURE).exists() else "It did not finish."
+        print(f"Job {job.name} failed: {cause}", file=sys.stderr)
+    print(f"\nEach job's results are in {folder / 'JOB'}, and this table is in {folder / 'ranking.csv'}.")
+    return len(failed)

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from legbical_torch.errors import LegbicalError
-from legbical_torch.parameters import CholeskyParameters, Covariance, Geometry
+from legbical_torch.parameters import CholeskyParameters, Covariance, Geometry, MatrixParameters
 
 START = np.array([[4.0, 1.0, -0.5], [1.0, 2.0, 0.2], [-0.5, 0.2, 1.0]]) * 1e-4
 BLOCKS = [
@@ -16,8 +16,9 @@ BLOCKS = [
 GEOMETRY = [Geometry("offset", np.array([[0.01, 0.02, 0.03]] * 2), 0.1, np.array([[True, False, True]] * 2), 0.02)]
 
 
-def test_coordinates_start_at_the_given_values():
-    parameters = CholeskyParameters(BLOCKS, GEOMETRY)
+@pytest.mark.parametrize("system", [CholeskyParameters, MatrixParameters])
+def test_coordinates_start_at_the_given_values(system):
+    parameters = system(BLOCKS, GEOMETRY)
     values = {name: value.detach().numpy() for name, value in parameters().items()}
     assert parameters.count == 6 + 6 + 1 + 6 + 4
     for block in BLOCKS:
@@ -28,9 +29,11 @@ def test_coordinates_start_at_the_given_values():
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_any_projected_point_is_feasible_and_keeps_its_structure(seed):
-    parameters = CholeskyParameters(BLOCKS, GEOMETRY)
-    point = parameters.project(torch.tensor(np.random.default_rng(seed).uniform(-0.3, 1.3, parameters.count)))
+@pytest.mark.parametrize(("system", "decades"), [(CholeskyParameters, 0), (MatrixParameters, 5)])
+def test_any_projected_point_is_feasible_and_keeps_its_structure(system, decades, seed):
+    parameters, rng = system(BLOCKS, GEOMETRY), np.random.default_rng(seed)
+    wild = rng.uniform(-0.3, 1.3, parameters.count) * 10 ** rng.uniform(0, decades, parameters.count)
+    point = parameters.project(torch.tensor(wild))
     values = {name: value.numpy() for name, value in parameters(point).items()}
     torch.testing.assert_close(parameters.project(point), point)
     for block in BLOCKS:

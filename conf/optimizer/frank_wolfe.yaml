@@ -3,6 +3,6 @@ name: frank_wolfe
 # The most iterations, unless trainer.epochs is set. Each evaluates the loss once, or more if it has to backtrack.
 updates: 40
 # The widest trust region, as a share of a covariance's present value or of a geometry part's `prior`.
-radius: 0.8
+radius: 1.5
 # Stop when the gap over that region is below this share of the loss.
 tolerance: 1.0e-4

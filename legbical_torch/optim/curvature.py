@@ -12,23 +12,22 @@ _DAMPING = 0.2
 
 
 def group_scale(gradients: Array, groups: np.ndarray) -> Array:
-    """(n,) the recent size of the gradient in each coordinate's group, from (iterations, n) gradients.
+    """(n,) twice the recent norm of the gradient in each coordinate's group, from (iterations, n) gradients.
 
-    The loss is a sum of terms like exp(2 log d), whose curvature is as large as their slope. So this scale lets a
+    The loss is a sum of terms like exp(2 log d), whose curvature is twice their slope. So this scale lets a
     block that hardly matters yet move as fast as one that dominates.
     """
     squares = np.average(gradients**2, axis=0, weights=_FORGET ** np.arange(len(gradients))[::-1])
     sizes = np.sqrt(np.bincount(groups, squares))[groups]
-    return np.maximum(sizes, _FLATTEST * sizes.max())
+    return 2 * np.maximum(sizes, _FLATTEST * sizes.max())
 
 
 def damped_bfgs(known: Array, scale: Array, pairs: Sequence[tuple[Array, Array]]) -> Array:
-    """From B⁰ = known + γ diag(scale), through each pair of a step s and its change y in the Lagrangian's gradient.
+    """From B⁰ = known + diag(scale), through each pair of a step s and its change y in the Lagrangian's gradient.
 
     B is rebuilt at every iteration, because the right B⁰ changes as the covariances move over decades.
     """
-    factor = 1.0
-    matrix = known + np.diag(factor * scale)
+    matrix = known + np.diag(scale)
     for step, change in pairs:
         pushed = matrix @ step
         expected, found = step @ pushed, step @ change

@@ -14,6 +14,7 @@ from legbical_torch.optim.base import Closure, Memory, UpperMethod
 _SUFFICIENT = 1e-4  # of the fall that the slope promises
 _TRIALS = 10  # of one line search
 _AFTER_FAILURE = 0.25  # of the length that gave no loss
+_NO_FALL = "no step along its direction lowered the loss"
 
 
 def array(tensor: Tensor) -> Array:
@@ -57,18 +58,23 @@ class DescentMethod(UpperMethod):
                     "or joint values, or choose another range with data.train."
                 )
             memory.update(step=0, evaluations=1, loss=float(loss), gradient=gradient)
-            self.plan(memory, options)
+            self._plan(memory, options)
         self.latest = self.point.new_tensor([memory["loss"], float(memory["gradient"].norm())])
         if "stop_reason" not in memory and (trial := self._search(closure, memory)):
             self.learn(memory, trial)
             self.point.copy_(trial.point)
             memory.update(step=memory["step"] + 1, loss=trial.loss, gradient=trial.gradient)
-            self.plan(memory, options)
+            self._plan(memory, options)
         return self.latest[0]
+
+    def _plan(self, memory: Memory, options: dict[str, Any]) -> None:
+        self.plan(memory, options)
+        if "stop_reason" not in memory and torch.equal(self.project(self.point + memory["direction"]), self.point):
+            memory["stop_reason"] = "its steps shrank to nothing"
 
     def _search(self, closure: Closure, memory: Memory) -> Trial | None:
         """Every trial is feasible, so the merit function L + μ ‖max(c_up, 0)‖₁ is the loss itself, whatever μ."""
-        start, length, reason = self.point.clone(), 1.0, "no step along its direction lowered the loss"
+        start, length, reason = self.point.clone(), 1.0, _NO_FALL
         slope, last = float(memory["gradient"] @ memory["direction"]), start
         for _ in range(_TRIALS):
             point = self.project(start + length * memory["direction"])
@@ -87,6 +93,6 @@ class DescentMethod(UpperMethod):
                 return Trial(length, point, float(loss), gradient)
             else:  # to the least point of the parabola through both losses and the first slope
                 length *= min(max(-length * slope / (2 * (rise - length * slope)), 0.1), 0.5)
-                reason = "no step along its direction lowered the loss"
+                reason = _NO_FALL
         memory["stop_reason"] = reason
         return None

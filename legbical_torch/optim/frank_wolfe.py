@@ -10,8 +10,8 @@ from legbical_torch.optim.descent import DescentMethod, Trial, array
 from legbical_torch.optim.oracle import Oracle
 from legbical_torch.parameters import MatrixParameters
 
-_GROW, _SHRINK = 1.3, 0.5
-_FIRST_COVARIANCE, _FIRST_GEOMETRY = 0.5, 0.05  # of the widest radius; geometry is stiff, and starts from a fit
+_GROW, _SHRINK = 1.5, 0.5
+_FIRST_COVARIANCE, _FIRST_GEOMETRY = 0.4, 0.03  # of the widest radius; geometry is stiff, and starts from a fit
 _NARROWEST = 1e-7
 
 
@@ -19,10 +19,10 @@ class FrankWolfe(DescentMethod):
     """θ ← θ + γ (s - θ), with s from the oracle and γ from backtracking.
 
     The oracle answers with a corner of the trust region, so one radius for all would suit only the stiffest
-    coordinate. Each has its own, up to `radius`, which grows while its slope keeps its sign and shrinks when not.
+    coordinate. Each has its own, up to `radius`, which shrinks when the coordinate overshoots and otherwise grows.
     """
 
-    def __init__(self, parameters: MatrixParameters, budget: int, radius: float = 0.8, tolerance: float = 1e-4) -> None:
+    def __init__(self, parameters: MatrixParameters, budget: int, radius: float = 1.5, tolerance: float = 1e-4) -> None:
         super().__init__(parameters, budget, {"radius": radius, "tolerance": tolerance})
         self.parameters, self.oracle = parameters, Oracle(parameters)
 
@@ -30,16 +30,19 @@ class FrankWolfe(DescentMethod):
         return self.parameters.project(coordinates)
 
     def learn(self, memory: Memory, trial: Trial) -> None:
-        before, after = (
-            array(gradient) @ self.oracle.frame(array(point))
-            for point, gradient in ((self.point, memory["gradient"]), (trial.point, trial.gradient))
-        )
-        change = np.where(before * after < 0, _SHRINK, _GROW) * max(trial.length, _SHRINK)
+        frame = self.oracle.frame(array(self.point))
+        before, after = array(memory["gradient"]) @ frame, array(trial.gradient) @ self.oracle.frame(array(trial.point))
+        overshot, move = before * after < 0, np.linalg.solve(frame, array(memory["direction"]))
+        # Along an active constraint the slope keeps its sign, and only the next corner shows an overshoot.
+        turned = move * array(memory["unchecked"]) < 0
+        memory["unchecked"] = self.point.new_tensor(move * ~overshot)
+        change = np.where(overshot | turned, _SHRINK, _GROW) * max(trial.length, _SHRINK)
         memory["shares"] = (memory["shares"] * self.point.new_tensor(change)).clamp(_NARROWEST, 1)
 
     def plan(self, memory: Memory, options: dict[str, Any]) -> None:
         if "shares" not in memory:
             memory["shares"] = self.point.new_tensor(np.where(self.oracle.geometry, _FIRST_GEOMETRY, _FIRST_COVARIANCE))
+            memory["unchecked"] = self.point.new_zeros(len(self.point))
         point, gradient = array(self.point), array(memory["gradient"])
         enough = options["tolerance"] * abs(memory["loss"])
         step = self.oracle(point, gradient, options["radius"] * array(memory["shares"]))

@@ -16,7 +16,8 @@ import numpy as np
 from legbical_torch.conventions import Array
 from legbical_torch.parameters import MatrixParameters
 
-_KEPT = 0.2  # I + D ⪰ 0.2 I: a box alone lets correlations drop an eigenvalue to its margin in one step
+# I + D ⪰ 0.7 I. The corners of a box are all but singular, and a block that has become so can hardly turn any more.
+_KEPT = 0.7
 
 
 class Oracle:

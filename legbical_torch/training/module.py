@@ -12,6 +12,7 @@ from legbical_torch.errors import SolveError
 from legbical_torch.filters import State
 from legbical_torch.optim import UpperMethod
 from legbical_torch.training.data import Batch
+from legbical_torch.training.objective import Errors
 from legbical_torch.training.problem import Problem
 from legbical_torch.training.progress import Progress, Validation
 
@@ -82,7 +83,12 @@ class Calibrator(LightningModule):
 
     @torch.no_grad()
     def validate(self) -> None:
-        errors = self.problem.val.errors(self.problem.values(), self.problem.val_streams.rounds())
+        try:
+            errors = self.problem.val.errors(self.problem.values(), self.problem.val_streams.rounds())
+        except SolveError:
+            if not self.progress.validations:
+                raise
+            errors = Errors(math.inf, math.nan, 0.0, 0)
         loss = errors.loss if math.isfinite(errors.loss) else math.inf
         coordinates = self.calibrated.coordinates.detach().cpu().clone()
         self.progress.validations.append(

@@ -1,1 +1,30 @@
-"""Learn a legged robot's estimator noise and kinematics from one log."""
+"""Learn a legged robot's estimator noise and kinematics from one log. docs/python.md introduces these names."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from legbical_torch.api import example_log, streams
+    from legbical_torch.errors import LegbicalError
+    from legbical_torch.filters import EKF, InEKF
+    from legbical_torch.logs import Log, load_log
+    from legbical_torch.results.calibration import Calibration
+    from legbical_torch.robot import Robot
+
+__all__ = ["EKF", "Calibration", "InEKF", "LegbicalError", "Log", "Robot", "example_log", "load_log", "streams"]
+_HOMES = {
+    "Calibration": "results.calibration",
+    "EKF": "filters",
+    "InEKF": "filters",
+    "LegbicalError": "errors",
+    "Log": "logs",
+    "Robot": "robot",
+    "load_log": "logs",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Each name is imported when it is first used, as torch alone takes seconds."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES.get(name, 'api')}"), name)

@@ -3,10 +3,12 @@
 import ctypes
 import hashlib
 import os
+import platform
 import shlex
 import shutil
 import subprocess
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 from legbical_torch.conventions import GRAVITY
@@ -29,6 +31,20 @@ def _defines(macros: dict[str, object]) -> list[str]:
 def cpu_library(source: str, **macros: object) -> ctypes.CDLL:
     """One source of cuda/, compiled with `name=value` defined as LB_NAME."""
     return _load(_build(bundled("cuda") / source, [*_CPU_FLAGS, *_defines(macros)]))
+
+
+def cuda_library(architectures: Sequence[str], **macros: object) -> ctypes.CDLL:
+    """gpu.cu for compute capabilities such as `89`. It links the CUDA runtime statically, and nothing of torch."""
+    homes = [Path(home) / "bin" for home in (os.environ.get("CUDA_HOME"), "/usr/local/cuda") if home]
+    compiler = shutil.which("nvcc", path=os.pathsep.join([os.environ.get("PATH", ""), *map(str, homes)]))
+    if compiler is None:
+        raise BuildError(
+            "The fused kernel needs nvcc for a GPU, and none is on the PATH or under CUDA_HOME. "
+            "Install the CUDA toolkit, 12.0 or later and no newer than the driver."
+        )
+    targets = [f"--generate-code=arch=compute_{number},code=sm_{number}" for number in architectures]
+    command = [compiler, "-std=c++17", "-O2", "--shared", "-Xcompiler=-fPIC", *targets, *_defines(macros)]
+    return _load(_cached(command, bundled("cuda") / "gpu.cu", platform.machine() + _run([compiler, "--version"])))
 
 
 def generated_library(source: Path) -> Path:

@@ -3,11 +3,11 @@ import dataclasses
 import numpy as np
 import pytest
 import torch
-from random_problems import differentiable, outputs_and_gradients, random_problem
 from support import ekf_log, exact_log, make_run, planted_values
 
 from legbical_torch.errors import LegbicalError
 from legbical_torch.filters import EKF, InEKF, State, Steps
+from legbical_torch.filters.probe import differentiable, outputs_and_gradients, random_problem
 from legbical_torch.results.metrics import measure
 from legbical_torch.results.replay import replay
 

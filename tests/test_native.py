@@ -4,12 +4,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from random_problems import random_problem
 
 from legbical_torch import native
 from legbical_torch.filters import InEKF
 from legbical_torch.filters.backend import choose_backend
 from legbical_torch.filters.kernel import load_kernel
+from legbical_torch.filters.probe import random_problem
 
 
 @pytest.fixture

@@ -39,7 +39,7 @@ class Filter(torch.nn.Module, ABC):
 
     def backend_for(self, feet: int, dtype: torch.dtype, device: torch.device) -> str:
         """`fused` or `torch`: what runs for such tensors. The first call may compile the kernel."""
-        return choose_backend(self.backend, self.kernel_name, feet, dtype, device)
+        return choose_backend(self.backend, type(self), feet, dtype, device)
 
     def forward(self, state: State, steps: Steps, noise: Noise, statistics: bool = False) -> tuple[Trajectory, State]:
         """The estimate after every step, and the state to start the next chunk from."""

@@ -4,7 +4,7 @@ import ctypes
 import functools
 import weakref
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -42,6 +42,8 @@ def _fill(views: ctypes.Array, tensors: Sequence[Tensor | None]) -> None:
 class Kernel:
     """One compiled library, with a forward and a backward entry."""
 
+    on_grid = False
+
     def __init__(self, library: ctypes.CDLL) -> None:
         self._library = library
         self._spare: deque[np.ndarray] = deque(maxlen=8)
@@ -68,6 +70,10 @@ class Kernel:
         """An output in the layout that this kernel writes fastest."""
         return like.new_empty(streams, steps, items)
 
+    def arrange(self, tensor: Tensor | None) -> Tensor | None:
+        """A tensor in the layout that this kernel reads fastest. One from `empty` is not copied."""
+        return tensor
+
     def run(
         self,
         shape: tuple[int, int],
@@ -78,11 +84,44 @@ class Kernel:
     ) -> None:
         """The forward pass or, given `input_gradients` to fill, the backward pass from the gradients in `outputs`."""
         call = _Call(*shape, tape=tape.data_ptr() if tape is not None and tape.numel() else None)
-        _fill(call.inputs, inputs)
-        _fill(call.outputs, outputs)
+        arranged = [[self.arrange(tensor) for tensor in group] for group in (inputs, outputs)]
+        _fill(call.inputs, arranged[0])
+        _fill(call.outputs, arranged[1])
         _fill(call.input_gradients, input_gradients or ())
-        entry = self._library.legbical_forward if input_gradients is None else self._library.legbical_backward
+        self.launch(
+            self._library.legbical_forward if input_gradients is None else self._library.legbical_backward, call
+        )
+
+    def launch(self, entry: Callable[..., int], call: _Call) -> None:
         entry(call, torch.get_num_threads(), None)
+
+
+class GridKernel(Kernel):
+    """The entry of cuda/grid.h: one thread a stream, with the stream's index fastest in memory."""
+
+    on_grid = True
+
+    def __init__(self, library: ctypes.CDLL, device: torch.device) -> None:
+        super().__init__(library)
+        self.device = device
+
+    def empty(self, like: Tensor, streams: int, steps: int, items: int) -> Tensor:
+        return like.new_empty(steps, items, streams).permute(2, 0, 1)
+
+    def arrange(self, tensor: Tensor | None) -> Tensor | None:
+        # The copy may be freed while the launch is still queued: torch reuses it only on the same stream.
+        return None if tensor is None else tensor.permute(1, 2, 0).contiguous().permute(2, 0, 1)
+
+    def launch(self, entry: Callable[..., int], call: _Call) -> None:
+        if self.device.type != "cuda":
+            return super().launch(entry, call)
+        with torch.cuda.device(self.device):
+            code = entry(call, torch.cuda.current_device(), torch.cuda.current_stream().cuda_stream)
+        if code:
+            self._library.legbical_error.restype = ctypes.c_char_p
+            cause = self._library.legbical_error(code).decode()
+            raise native.BuildError(f"The fused kernel could not start on {self.device}: {cause}.")
+        return None
 
 
 def is_wide(streams: int, like: Tensor) -> bool:
@@ -93,6 +132,9 @@ def is_wide(streams: int, like: Tensor) -> bool:
 
 @functools.cache
 def load_kernel(name: str, feet: int, dtype: torch.dtype, device: torch.device, wide: bool = False) -> Kernel:
+    if device.type == "cuda":
+        architecture = "{}{}".format(*torch.cuda.get_device_capability(device))
+        return GridKernel(native.cuda_library([architecture], filter=name, feet=feet, number=NUMBERS[dtype]), device)
     if device.type != "cpu":
         raise native.BuildError(f"The fused kernel does not run on {device.type} tensors.")
     lanes = (64 if wide else 32) // dtype.itemsize

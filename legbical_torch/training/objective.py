@@ -32,6 +32,11 @@ class Replayed(NamedTuple):
     window: Window
 
 
+def _sent(rows: Tensor, device: torch.device) -> Tensor:
+    """Only a copy from pinned memory lets the host go on without waiting."""
+    return (rows.pin_memory() if device.type == "cuda" else rows).to(device, non_blocking=True)
+
+
 class Objective:
     def __init__(self, estimator: Estimator, loss: TrajectoryLoss, data: Window) -> None:
         self.estimator, self.loss, self.data = estimator, loss, data
@@ -55,7 +60,7 @@ class Objective:
         self, values: Values, streams: Round, chunk: int, state: State | None, statistics: bool = False
     ) -> Replayed:
         """`state` is that after the chunk before, and None for the first."""
-        window = self.data.cut(*(part.to(self.data.dt.device, non_blocking=True) for part in streams.rows(chunk)))
+        window = self.data.cut(*(_sent(part, self.data.dt.device) for part in streams.rows(chunk)))
         estimate, state = self.estimator(window, values, state, statistics)
         loss = self.loss(estimate, window, values, streams.lengths.horizon, self.estimator.fuses_rows(window))
         return Replayed(loss, state, estimate, window)

@@ -1,18 +1,33 @@
-"""Seeded filter inputs with flight phases, touchdowns, uneven stamps and padding."""
+"""Seeded filter inputs with flight, touchdowns, uneven stamps and padding, on which backends are compared."""
+
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from legbical_torch import lie
-from legbical_torch.filters import Noise, State, Steps
+from legbical_torch.filters.state import BASE_SIZE, Noise, State, Steps
+
+Problem = tuple[State, Steps, Noise]
+Named = dict[str, Tensor]
 
 
-def random_problem(module, streams, length, feet, seed=0, shared_noise=False, dtype=torch.float64):
+def random_problem(
+    module: Any,
+    streams: int,
+    length: int,
+    feet: int,
+    seed: int = 0,
+    shared_noise: bool = False,
+    dtype: torch.dtype = torch.float64,
+    device: torch.device | str = "cpu",
+) -> Problem:
     generator = torch.Generator().manual_seed(seed)
 
-    def normal(*shape):
+    def normal(*shape: int) -> Tensor:
         return torch.randn(*shape, generator=generator, dtype=torch.float64)
 
-    def covariance(deviation, *shape, size=3):
+    def covariance(deviation: float, *shape: int, size: int = 3) -> Tensor:
         root = deviation * (torch.eye(size) + 0.3 * normal(*shape, size, size) / size**0.5)
         return root @ root.mT
 
@@ -23,7 +38,7 @@ def random_problem(module, streams, length, feet, seed=0, shared_noise=False, dt
         gyro_bias=0.01 * normal(streams, 3),
         accelerometer_bias=0.1 * normal(streams, 3),
         feet=normal(streams, feet, 3),
-        covariance=covariance(0.05, streams, size=15 + 3 * feet),
+        covariance=covariance(0.05, streams, size=BASE_SIZE + 3 * feet),
         contact=(normal(streams, feet) > 0).double(),
     )
     state.contact[0] = 1
@@ -55,11 +70,14 @@ def random_problem(module, streams, length, feet, seed=0, shared_noise=False, dt
             foot_cross=0.2 * joint[..., 3:, :3],
             foot_velocity=joint[..., 3:, 3:].clone(),
         )
-    groups = (state, steps, noise)
-    return tuple(type(group)(*(part if part is None else part.to(dtype) for part in group)) for group in groups)
+
+    def moved(group: Any) -> Any:
+        return type(group)(*(part if part is None else part.to(device, dtype) for part in group))
+
+    return moved(state), moved(steps), moved(noise)
 
 
-def differentiable(problem):
+def differentiable(problem: Problem) -> Named:
     """Make every continuous input a leaf, and return them by name."""
     return {
         f"{type(group).__name__}.{name}": part.requires_grad_()
@@ -69,7 +87,7 @@ def differentiable(problem):
     }
 
 
-def outputs_and_gradients(module, problem, seed=1):
+def outputs_and_gradients(module: torch.nn.Module, problem: Problem, seed: int = 1) -> tuple[Named, Named]:
     """Every output, and every input's gradient under random output weights."""
     leaves = differentiable(problem)
     trajectory, state = module(*problem, statistics=True)
@@ -81,3 +99,13 @@ def outputs_and_gradients(module, problem, seed=1):
     ]
     gradients = torch.autograd.grad(sum(weighted), list(leaves.values()), allow_unused=True)
     return outputs, {name: g for name, g in zip(leaves, gradients, strict=True) if g is not None}
+
+
+def largest_difference(found: tuple[Named, Named], expected: tuple[Named, Named]) -> tuple[str, float]:
+    """The output or gradient that is furthest off, relative to its size. NaN counts as infinite."""
+    ours, theirs = found[0] | found[1], expected[0] | expected[1]
+    differences = {
+        name: ((ours[name].to(value) - value).norm() / value.norm().clamp(min=1e-30)).nan_to_num(torch.inf).item()
+        for name, value in theirs.items()
+    }
+    return max(differences.items(), key=lambda item: item[1])

@@ -1,0 +1,64 @@
+"""What the commands do, as functions. Options are the command line's overrides."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from legbical_torch.errors import LegbicalError
+from legbical_torch.estimators import FilterEstimator, Motion, Window, true_motion
+from legbical_torch.estimators.filtering import first_state, from_first_row
+from legbical_torch.filters import Noise, State, Steps
+from legbical_torch.logs import Log
+from legbical_torch.parameters import CholeskyParameters
+from legbical_torch.robot import Robot
+from legbical_torch.run.assemble import make_blocks, make_estimator
+from legbical_torch.run.config import compose_config, typed
+from legbical_torch.run.dataset import align, default_log
+from legbical_torch.run.settings import Settings
+
+
+class Streams(NamedTuple):
+    """A filter's three arguments, and what its trajectory should be."""
+
+    state: State
+    steps: Steps
+    noise: Noise
+    truth: Motion  # (B, T, ...) of the IMU frame, with positions measured from each stream's start
+    valid: Tensor  # (B, T) 1 where the truth was seen
+
+
+def example_log(robot: Robot) -> Log:
+    """A bundled robot's simulated log."""
+    return default_log(robot)
+
+
+def _settings(robot: Robot, overrides: Sequence[str]) -> Settings:
+    config = compose_config(overrides)
+    config.robot.update(
+        name=robot.name, urdf=str(robot.urdf), feet=list(robot.feet), imu_frame=robot.imu_frame, planar=robot.planar
+    )
+    return typed(config, Settings)
+
+
+@torch.no_grad()
+def streams(log: Log, robot: Robot, seconds: float, overrides: Sequence[str] = ()) -> Streams:
+    """The log's training range as a batch of streams of that length, with the starting noise and geometry."""
+    settings = _settings(robot, overrides)
+    estimator = make_estimator(settings, robot)
+    if not isinstance(estimator, FilterEstimator):
+        raise LegbicalError(f"Streams are for the filters inekf and ekf, not for {settings.estimator['name']}.")
+    segments = align([log], settings.data, robot)[log.name].train
+    data, values = Window.of(segments, robot), CholeskyParameters(*make_blocks(settings, robot))()
+    length, starts, offset = max(round(seconds / float(data.dt.median())), 1), [], 0
+    for segment in segments:
+        starts += [offset + i for i in range(0, len(segment.t) - length + 1, length) if segment.reference.valid[i]]
+        offset += len(segment.t)
+    if not starts:
+        raise LegbicalError(f"The training range holds no unbroken stretch of {seconds} s; ask for shorter streams.")
+    rows = torch.tensor(starts)[:, None] + torch.arange(length)
+    window = data.cut(rows, rows >= 0, rows >= 0)
+    (steps, noise), truth = estimator.measure(window, values), true_motion(window, values)
+    truth = truth._replace(position=truth.position - truth.position[:, :1])
+    return Streams(first_state(window, steps, values), from_first_row(steps), noise, truth, window.valid)

@@ -10,6 +10,7 @@ defaults:
   - optimizer: adam
   - simulation: null
   - experiment: null
+  - launcher: null
   - hydra_setup
 
 # auto: the fused kernel where it can be built, else torch with a warning. Or insist on `fused` or `torch`.

@@ -1,7 +1,7 @@
 """The `legbical` command. Nothing heavy is imported until a subcommand needs it."""
 
 import sys
-from importlib import import_module, metadata
+from importlib import import_module, metadata, util
 from typing import Any
 
 from legbical_torch.errors import LegbicalError, choices
@@ -10,6 +10,15 @@ from legbical_torch.errors import LegbicalError, choices
 COMMANDS = {
     "train": ("config", "learn the noise and the kinematics from a log"),
     "simulate": ("simulate", "write a simulated log with planted values"),
+}
+
+# The overrides that need one of Hydra's launcher plugins.
+_PLUGINS = {
+    "launcher=local": "joblib",
+    "launcher=slurm": "submitit",
+    "hydra/launcher=joblib": "joblib",
+    "hydra/launcher=submitit_local": "submitit",
+    "hydra/launcher=submitit_slurm": "submitit",
 }
 
 
@@ -37,8 +46,18 @@ def main() -> None:
         sys.exit(f"Error: Unknown command {command!r}. {choices(command, COMMANDS)}")
 
 
+def _require_plugins(overrides: list[str]) -> None:
+    """Hydra would only say that it cannot find a config."""
+    for override in filter(_PLUGINS.__contains__, overrides):
+        name = _PLUGINS[override]
+        if not (util.find_spec("hydra_plugins") and util.find_spec(f"hydra_plugins.hydra_{name}_launcher")):
+            sys.exit(f"Error: {override} needs Hydra's {name} launcher: pip install 'legbical-torch[cluster]'")
+
+
 def launch(command: str) -> None:
     """Run one command on the Hydra overrides in `sys.argv`."""
+    _require_plugins(sys.argv[1:])
+
     import hydra
 
     from legbical_torch.files import bundled

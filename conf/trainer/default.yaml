@@ -13,7 +13,7 @@ stream_s: [5.0, 30.0]
 validations: 20
 # float64 or float32.
 dtype: float64
-# Lightning's: cpu or cuda, and how many processes share each batch.
+# cpu or cuda, and how many processes on this machine share each batch. With cuda, each has a GPU.
 accelerator: cpu
 devices: 1
 progress_bar: true

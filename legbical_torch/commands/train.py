@@ -1,5 +1,8 @@
 """`legbical train`."""
 
+import traceback
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from hydra.core.hydra_config import HydraConfig
@@ -10,7 +13,8 @@ from legbical_torch.errors import LegbicalError
 from legbical_torch.files import write_text
 from legbical_torch.run.config import typed
 from legbical_torch.run.dataset import gather, make_robot
-from legbical_torch.run.folder import FAILURE, check_folder, open_folder
+from legbical_torch.run.folder import FAILURE, check_folder, open_folder, written_by
+from legbical_torch.run.gpus import claim
 from legbical_torch.run.settings import Settings
 
 
@@ -20,15 +24,37 @@ def run(config: DictConfig) -> float | None:
     if hydra.mode != RunMode.MULTIRUN:
         return train(config, None, list(hydra.overrides.task))
     folder = Path(hydra.runtime.output_dir)
+    job_id = str(hydra.job.id) if "submitit" in hydra.launcher._target_ else None
+    if job_id is not None and written_by(folder, job_id):
+        config.resume, config.overwrite = True, False
     check_folder(folder, config)  # stops the sweep, whose ranking would otherwise mix old runs with new
     try:
-        return train(config, folder, list(hydra.overrides.task))
-    except LegbicalError as error:  # the other jobs go on
-        write_text(folder / FAILURE, str(error))
+        with _gpus(config, scheduled=job_id is not None) as gpus:
+            return train(config, folder, list(hydra.overrides.task), gpus, job_id)
+    except Exception as error:  # the other jobs go on, and are ranked
+        write_text(folder / FAILURE, str(error) if isinstance(error, LegbicalError) else traceback.format_exc())
         return None
 
 
-def train(config: DictConfig, folder: Path | None, overrides: list[str]) -> float | None:
+@contextmanager
+def _gpus(config: DictConfig, scheduled: bool) -> Iterator[Sequence[int]]:
+    """The GPUs of a sweep's job. A scheduler shows a job only its own, so then there is nothing to claim."""
+    trainer = typed(config, Settings).trainer
+    if scheduled or trainer.accelerator != "cuda":
+        yield ()
+        return
+    import torch
+
+    with claim(trainer.devices, torch.cuda.device_count()) as gpus:
+        try:
+            yield gpus
+        finally:  # this process may get another GPU for its next job
+            torch.cuda.empty_cache()
+
+
+def train(
+    config: DictConfig, folder: Path | None, overrides: list[str], gpus: Sequence[int] = (), job_id: str | None = None
+) -> float | None:
     settings = typed(config, Settings)
     folder = folder or Path(settings.out).expanduser()
     check_folder(folder, config)
@@ -42,8 +68,8 @@ def train(config: DictConfig, folder: Path | None, overrides: list[str]) -> floa
 
     found = log_notes(logs)
     print(*found, sep="\n", flush=True)
-    job = Run(settings, robot, logs)
-    open_folder(folder, config)
+    job = Run(settings, robot, logs, gpus)
+    open_folder(folder, config, job_id)
     print(
         f"Calibrating {job.problem.parameters.count} values of {settings.estimator['name']} for {robot.name} "
         f"with {settings.optimizer['name']}, on the {job.backend} backend.",

@@ -1,8 +1,9 @@
 """The one way through: logs, estimator, loss, optimizer, result."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from legbical_torch.run.assemble import make_blocks, make_estimator
 from legbical_torch.run.methods import make_method
 from legbical_torch.run.problem import make_problem
 from legbical_torch.run.settings import Settings
+from legbical_torch.run.workers import Job, workers
 from legbical_torch.training.problem import Problem
 from legbical_torch.training.progress import Progress
 
@@ -28,9 +30,14 @@ from legbical_torch.training.progress import Progress
 class Run:
     """Creating one checks everything that can be checked before training, and writes nothing."""
 
-    def __init__(self, settings: Settings, robot: Robot, logs: dict[str, Prepared]) -> None:
+    def __init__(
+        self, settings: Settings, robot: Robot, logs: dict[str, Prepared], gpus: Sequence[int] = (), rank: int = 0
+    ) -> None:
+        """`gpus` has torch's index for each rank, and by default they are the first."""
         self.settings, self.robot, self.logs = settings, robot, logs
         trainer = settings.trainer
+        self.rank, self.gpus = rank, tuple(gpus or range(trainer.devices)) if trainer.accelerator == "cuda" else ()
+        device = torch.device("cuda", self.gpus[rank]) if self.gpus else torch.device("cpu")
         if trainer.accelerator == "cuda" and torch.cuda.device_count() < trainer.devices:
             raise LegbicalError(
                 f"trainer.accelerator=cuda needs {trainer.devices} GPU(s), and torch {torch.__version__} "
@@ -40,7 +47,7 @@ class Run:
         self.method = make_method(settings.optimizer, make_blocks(settings, robot))
         self.problem = make_problem(settings, list(logs.values()), robot, self.estimator, self.method.parameters)
         with ThreadPoolExecutor() as pool:  # the first compilation and Lightning's import each take seconds
-            compiled = pool.submit(self.problem.train.compile, torch.device(trainer.accelerator))
+            compiled = pool.submit(self.problem.train.compile, device)
             from legbical_torch.training.data import Schedule
 
             self.backend = compiled.result()
@@ -58,8 +65,12 @@ class Run:
         from legbical_torch.training.fit import Loop, fit
 
         trainer = self.settings.trainer
-        loop = Loop(folder, self.robot.feet, trainer.accelerator, trainer.devices, trainer.progress_bar)
-        progress = fit(self.problem, self.schedule, self.method.build, loop)
+        loop = Loop(
+            folder, self.robot.feet, trainer.accelerator, trainer.devices, trainer.progress_bar, self.gpus, self.rank
+        )
+        leads = trainer.devices > 1 and self.rank == 0
+        with workers(Job(self.settings, self.logs, folder, self.gpus)) if leads else nullcontext():
+            progress = fit(self.problem, self.schedule, self.method.build, loop)
         self.problem.move_to(torch.device("cpu"))
         return progress
 

@@ -11,7 +11,9 @@ from legbical_torch.errors import LegbicalError
 from legbical_torch.files import read_yaml, write_text
 
 FAILURE = "error.txt"  # in the folder of a sweep's job that was refused
+_OWNER = ".job"  # the scheduler's id of the job that wrote the folder
 _WRITTEN = (
+    _OWNER,
     "metrics.json",
     "calibration.yaml",
     "trajectory.csv",
@@ -35,11 +37,20 @@ def _flat(config: Any, prefix: str = "") -> dict[str, Any]:
     return {key: leaf for name, value in config.items() for key, leaf in _flat(value, f"{prefix}{name}.").items()}
 
 
+def holds_run(folder: Path) -> bool:
+    return any(path.name not in (FAILURE, _OWNER) for path in _written(folder))
+
+
+def written_by(folder: Path, job: str) -> bool:
+    """A requeued job has the id that it had before."""
+    return (folder / _OWNER).is_file() and (folder / _OWNER).read_text(encoding="utf-8") == job
+
+
 def check_folder(folder: Path, config: DictConfig) -> None:
     """Refuse early, and change nothing."""
     if folder.exists() and not folder.is_dir():
         raise LegbicalError(f"out={folder} is a file; expected a folder.")
-    if config.overwrite or all(path.name == FAILURE for path in _written(folder)):
+    if config.overwrite or not holds_run(folder):
         return
     if not config.resume:
         raise LegbicalError(
@@ -52,9 +63,11 @@ def check_folder(folder: Path, config: DictConfig) -> None:
             raise LegbicalError(f"Cannot resume {folder}: {key} was {then[key]}, and is now {now.get(key)}.")
 
 
-def open_folder(folder: Path, config: DictConfig) -> None:
+def open_folder(folder: Path, config: DictConfig, job: str | None = None) -> None:
     """Clear a replaced run's own files, and no others, then record the config."""
     for path in _written(folder) if config.overwrite else []:
         shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink()
     (folder / FAILURE).unlink(missing_ok=True)
+    if job is not None:
+        write_text(folder / _OWNER, job)
     write_text(folder / "config.yaml", yaml.safe_dump(OmegaConf.to_container(config, resolve=True), sort_keys=False))

@@ -11,21 +11,39 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
 from legbical_torch.files import write_text
-from legbical_torch.run.folder import FAILURE
+from legbical_torch.run.folder import FAILURE, holds_run
+
+
+def _jobs(folder: Path) -> list[Path]:
+    return sorted((path for path in folder.glob("*") if path.name.isdigit()), key=lambda path: int(path.name))
 
 
 class Ranking(Callback):
+    """It ends the command with `sys.exit`, because Hydra turns a callback's errors into warnings."""
+
+    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        """Refuse here what every job would refuse after its wait in a queue."""
+        folder = Path(config.hydra.sweep.dir)
+        if folder.exists() and not folder.is_dir():
+            sys.exit(f"Error: out={folder} is a file; expected a folder.")
+        if not (config.resume or config.overwrite) and any(map(holds_run, _jobs(folder))):
+            sys.exit(
+                f"Error: {folder} already holds a sweep. Choose another out=DIR, add resume=true to carry on, "
+                "or add overwrite=true to replace it."
+            )
+
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
         folder = Path(config.hydra.sweep.dir)
-        jobs = sorted((path for path in folder.iterdir() if path.name.isdigit()), key=lambda path: int(path.name))
-        if summarise(folder, jobs, plot=bool(config.get("plots"))):
+        if summarise(folder, _jobs(folder), plot=bool(config.get("plots"))):
             sys.exit(1)
 
 
 def summarise(folder: Path, jobs: list[Path], plot: bool = False) -> int:
     """Print the ranking and write it to `ranking.csv`. Returns how many jobs did not finish."""
     done = {
-        job.name: json.loads((job / "metrics.json").read_bytes()) for job in jobs if (job / "metrics.json").exists()
+        job.name: json.loads((job / "metrics.json").read_bytes())
+        for job in jobs
+        if (job / "metrics.json").exists() and not (job / FAILURE).exists()
     }
     shared = set.intersection(*(set(metrics["overrides"]) for metrics in done.values())) if done else set()
     labels = {job: " ".join(o for o in metrics["overrides"] if o not in shared) for job, metrics in done.items()}
@@ -46,8 +64,8 @@ def summarise(folder: Path, jobs: list[Path], plot: bool = False) -> int:
         convergence(folder / "convergence.png", {labels[job] or job: done[job]["history"] for job in done})
 
     failed = [job for job in jobs if job.name not in done]
-    for job in failed:
-        cause = (job / FAILURE).read_text(encoding="utf-8") if (job / FAILURE).exists() else "It did not finish."
-        print(f"Job {job.name} failed: {cause}", file=sys.stderr)
+    for path in failed:
+        cause = (path / FAILURE).read_text(encoding="utf-8") if (path / FAILURE).exists() else "It did not finish."
+        print(f"Job {path.name} failed: {cause}", file=sys.stderr)
     print(f"\nEach job's results are in {folder / 'JOB'}, and this table is in {folder / 'ranking.csv'}.")
     return len(failed)

@@ -2,6 +2,7 @@
 
 import logging
 import signal
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -11,13 +12,13 @@ from typing import Any, NamedTuple
 
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from legbical_torch.optim import UpperMethod
 from legbical_torch.training.checkpoints import EveryPeriod, SafeCheckpointIO
 from legbical_torch.training.data import Schedule
+from legbical_torch.training.ddp import OneMachine, SharedLoss, strategy
 from legbical_torch.training.module import Calibrator
 from legbical_torch.training.monitors import Bar, Board
 from legbical_torch.training.problem import Problem
@@ -32,6 +33,8 @@ class Loop(NamedTuple):
     accelerator: str = "cpu"
     devices: int = 1
     progress_bar: bool = False
+    gpus: tuple[int, ...] = ()  # torch's index for each rank; by default the first
+    rank: int = 0  # of several devices, whose process group must exist already
 
 
 class _Clock(Callback):
@@ -41,6 +44,24 @@ class _Clock(Callback):
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         before, self.since = self.since, time.perf_counter()
         pl_module.progress.seconds += self.since - before
+
+
+class _Termination(Callback):
+    """Takes SIGTERM back from Lightning, which puts the earlier handler in place again when it ends.
+
+    Slurm sends it ahead of a requeue, and submitit must survive it. Under DDP, Lightning's handler also starts a
+    broadcast in the middle of whatever the processes were exchanging.
+    """
+
+    def __init__(self) -> None:
+        self.earlier = signal.getsignal(signal.SIGTERM)
+
+    def on_train_start(self, *_: Any) -> None:
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, self.end if self.earlier in (signal.SIG_DFL, None) else self.earlier)
+
+    def end(self, *_: Any) -> None:
+        raise SIGTERMException
 
 
 @contextmanager
@@ -63,7 +84,9 @@ def _quiet() -> Iterator[None]:
 def fit(problem: Problem, schedule: Schedule, optimizer: Callable[[int], UpperMethod], loop: Loop) -> Progress:
     """Ctrl-C ends training early, and the progress so far is returned."""
     module = Calibrator(problem, lambda: optimizer(schedule.updates))
-    callbacks: list[Callback] = [_Clock(), *([Bar(schedule.updates)] if loop.progress_bar else [])]
+    callbacks: list[Callback] = [_Termination(), _Clock(), *([Bar(schedule.updates)] if loop.progress_bar else [])]
+    if loop.devices > 1:
+        callbacks.append(SharedLoss())
     checkpoint = loop.folder / "checkpoints" / "last.ckpt" if loop.folder else None
     if checkpoint:
         callbacks += [Board(loop.feet), EveryPeriod(checkpoint)]
@@ -71,9 +94,9 @@ def fit(problem: Problem, schedule: Schedule, optimizer: Callable[[int], UpperMe
     with _quiet():
         trainer = Trainer(
             accelerator=loop.accelerator,
-            devices=loop.devices,
-            # A job of a sweep on Slurm is one ordinary process, whatever the environment suggests.
-            plugins=[SafeCheckpointIO(), LightningEnvironment()],
+            devices=list(loop.gpus) or loop.devices,
+            strategy=strategy() if loop.devices > 1 else "auto",
+            plugins=[SafeCheckpointIO(), OneMachine(loop.rank)],
             logger=TensorBoardLogger(loop.folder, "tensorboard", "", default_hp_metric=False) if loop.folder else False,
             callbacks=callbacks,
             max_epochs=schedule.periods,

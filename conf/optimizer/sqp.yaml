@@ -5,4 +5,4 @@ updates: 30
 # The most that one iteration changes anything. 1 is a factor of e in a deviation, or a geometry part's `prior`.
 max_step: 1.0
 # Stop when the next iteration is predicted to lower the loss by less than this share of it.
-tolerance: 1.0e-5
+tolerance: 1.0e-3

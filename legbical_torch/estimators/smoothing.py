@@ -66,14 +66,13 @@ class Smoother(Estimator):
             key = hashlib.sha256(own.foot_position.numpy().tobytes()).hexdigest()
             guess = functools.partial(torch.no_grad()(self.guess), own, values)
             states, solution = self.solver(self.rows(own, values), guess, key)
-            estimate = self.trajectory(states, own, values, solution if statistics else None)
+            found = self.trajectory(states, own, values, solution if statistics else None)
+            estimate = {name: part for name, part in found._asdict().items() if part is not None}
             if last - first + 1 < length:  # padding repeats the nearest estimate
                 nearest = (torch.arange(length) - first).clamp(0, last - first)
-                estimate = Trajectory(*(part if part is None else part[nearest] for part in estimate))
+                estimate = {name: part[nearest] for name, part in estimate.items()}
             streams.append(estimate)
-        return Trajectory(
-            *(None if parts[0] is None else torch.stack(parts) for parts in zip(*streams, strict=True))
-        ), None  # type: ignore[arg-type]
+        return Trajectory(**{name: torch.stack([stream[name] for stream in streams]) for name in streams[0]}), None
 
     def velocity_covariance(self, solution: Solution, rotation: Tensor, velocity: Tensor) -> Tensor:
         """Of Rᵀ v, where the state holds the rotation and the world's velocity."""

@@ -4,6 +4,8 @@ This is the definition that cuda/ekf.h is tested against. The true rotation is E
 feet stay in the state with a wide process noise. Innovations are turned into the world frame.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -24,9 +26,8 @@ from legbical_torch.filters.state import (
 )
 
 
-def predict(state: State, step: Steps, noise: Noise, held: Tensor) -> State:
-    assert noise.swing is not None
-    assert noise.position is not None
+# `noise` is a `Noise` whose optional fields are all there.
+def predict(state: State, step: Steps, noise: Any, held: Tensor) -> State:
     h, rotation, size = step.dt[:, None, None], state.rotation, state.covariance.shape[-1]
     force = lie.apply(rotation, step.acc - state.accelerometer_bias)
 
@@ -51,7 +52,7 @@ def predict(state: State, step: Steps, noise: Noise, held: Tensor) -> State:
     return kalman.propagate(state, step)._replace(covariance=lie.symmetric(covariance))
 
 
-def correct(state: State, step: Steps, noise: Noise, masks: Masks) -> tuple[State, kalman.Correction]:
+def correct(state: State, step: Steps, noise: Any, masks: Masks) -> tuple[State, kalman.Correction]:
     assert step.foot_velocity is not None
     rotation, (streams, feet, _) = state.rotation[:, None], state.feet.shape
     legs = state.feet - state.position[:, None]

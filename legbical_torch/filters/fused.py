@@ -25,16 +25,17 @@ def replay(
     inputs = [torch.cat([part.flatten(1) for part in mean], 1)[:, None], state.covariance.flatten(1)[:, None]]
     # In the order of `each` in cuda/model.h, then in cuda/ekf.h.
     extra = list(Noise._field_defaults)
-    groups = [((steps.dt, *masks, steps.gyro, steps.acc, steps.foot_position), list(Noise._fields[: -len(extra)]))]
+    groups: list[tuple[tuple[Tensor, ...], list[str]]] = [
+        ((steps.dt, *masks, steps.gyro, steps.acc, steps.foot_position), list(Noise._fields[: -len(extra)]))
+    ]
     if steps.foot_velocity is not None:
         groups.append(((steps.foot_velocity,), extra))
     for signals, blocks in groups:
         inputs += [signal.reshape(streams, length, -1) for signal in signals]
         inputs += [_flat_noise(block, getattr(noise, block), steps) for block in blocks]
     record = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
-    rotation, vectors, fit, base, last, covariance, _ = operator.replay(
-        name, feet, is_wide(streams, steps.dt), inputs, record, statistics
-    )
+    kernel = (name, feet, is_wide(streams, steps.dt))
+    rotation, vectors, fit, base, last, covariance = operator.Replay.apply(kernel, record, statistics, *inputs)
 
     trajectory = Trajectory(rotation.unflatten(2, (3, 3)), *vectors.split(3, 2), *fit.unbind(2))
     last_rotation, last_vectors, last_feet = last[:, 0].split([9, BASE_SIZE - 3, 3 * feet], 1)

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import struct
 import weakref
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -13,30 +14,20 @@ from torch import Tensor
 from legbical_torch import native
 
 _MOST_INPUTS, _OUTPUTS = 24, 6
+_CALL = struct.Struct(f"{2 + 4 * (2 * _MOST_INPUTS + _OUTPUTS) + 1}q")  # every field of `Call` is one 64-bit word
 NUMBERS = {torch.float32: "float", torch.float64: "double"}
 
 
-class _View(ctypes.Structure):
-    _fields_ = (("data", ctypes.c_void_p), *((name, ctypes.c_int64) for name in ("stream", "step", "item")))
-
-
-class _Call(ctypes.Structure):
-    _fields_ = (
-        ("streams", ctypes.c_int64),
-        ("steps", ctypes.c_int64),
-        ("inputs", _View * _MOST_INPUTS),
-        ("input_gradients", _View * _MOST_INPUTS),
-        ("outputs", _View * _OUTPUTS),
-        ("tape", ctypes.c_void_p),
-    )
-
-
-def _fill(views: ctypes.Array, tensors: Sequence[Tensor | None]) -> None:
-    """An axis of length 1 is shared. A tensor that is None or empty is absent."""
-    for i, tensor in enumerate(tensors):
-        if tensor is not None and tensor.numel():
-            strides = (stride if size > 1 else 0 for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
-            views[i] = _View(tensor.data_ptr(), *strides)
+def _views(tensors: Sequence[Tensor | None], count: int) -> list[int]:
+    """`count` of `View`. An axis of length 1 is shared, and a tensor that is None or empty is absent."""
+    words: list[int] = []
+    for tensor in tensors:
+        if tensor is None:
+            words += (0, 0, 0, 0)
+            continue
+        (streams, steps, items), (stream, step, item) = tensor.shape, tensor.stride()
+        words += (tensor.data_ptr() if items else 0, stream * (streams > 1), step * (steps > 1), item)
+    return words + [0] * (4 * count - len(words))
 
 
 class Kernel:
@@ -48,7 +39,7 @@ class Kernel:
         self._library = library
         self._spare: deque[np.ndarray] = deque(maxlen=8)
         for entry in (library.legbical_forward, library.legbical_backward):
-            entry.argtypes = (ctypes.POINTER(_Call), ctypes.c_int, ctypes.c_void_p)
+            entry.argtypes = (ctypes.c_char_p, ctypes.c_int, ctypes.c_void_p)
 
     def new_tape(self, like: Tensor, streams: int, steps: int) -> Tensor:
         """On the CPU the last tape's memory is used again: faulting in fresh pages costs as much as the filter."""
@@ -83,16 +74,14 @@ class Kernel:
         input_gradients: Sequence[Tensor | None] | None = None,
     ) -> None:
         """The forward pass or, given `input_gradients` to fill, the backward pass from the gradients in `outputs`."""
-        call = _Call(*shape, tape=tape.data_ptr() if tape is not None and tape.numel() else None)
-        arranged = [[self.arrange(tensor) for tensor in group] for group in (inputs, outputs)]
-        _fill(call.inputs, arranged[0])
-        _fill(call.outputs, arranged[1])
-        _fill(call.input_gradients, input_gradients or ())
+        given, results = ([self.arrange(tensor) for tensor in group] for group in (inputs, outputs))
+        views = _views(given, _MOST_INPUTS) + _views(input_gradients or (), _MOST_INPUTS) + _views(results, _OUTPUTS)
+        call = _CALL.pack(*shape, *views, tape.data_ptr() if tape is not None and tape.numel() else 0)
         self.launch(
             self._library.legbical_forward if input_gradients is None else self._library.legbical_backward, call
         )
 
-    def launch(self, entry: Callable[..., int], call: _Call) -> None:
+    def launch(self, entry: Callable[..., int], call: bytes) -> None:
         entry(call, torch.get_num_threads(), None)
 
 
@@ -112,7 +101,7 @@ class GridKernel(Kernel):
         # The copy may be freed while the launch is still queued: torch reuses it only on the same stream.
         return None if tensor is None else tensor.permute(1, 2, 0).contiguous().permute(2, 0, 1)
 
-    def launch(self, entry: Callable[..., int], call: _Call) -> None:
+    def launch(self, entry: Callable[..., int], call: bytes) -> None:
         if self.device.type != "cuda":
             return super().launch(entry, call)
         with torch.cuda.device(self.device):

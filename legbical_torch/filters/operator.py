@@ -45,9 +45,7 @@ def _new_gradients(
     return [kernel.empty(x, streams, x.shape[1], x.shape[2] * need) for x, need in zip(inputs, needed, strict=True)]
 
 
-@torch.library.custom_op("legbical::replay", mutates_args=())
-def replay(name: str, feet: int, wide: bool, inputs: list[Tensor], record: bool, statistics: bool) -> list[Tensor]:
-    """Rotations, base vectors, fit, base covariances, last mean, last covariance, and the tape."""
+def _forward(name: str, feet: int, wide: bool, inputs: list[Tensor], record: bool, statistics: bool) -> list[Tensor]:
     *outputs, tape = _new_outputs(name, feet, wide, inputs, False, statistics)
     kernel = _kernel(name, feet, wide, inputs)
     tape = kernel.new_tape(tape, *_shape(inputs)) if record else tape
@@ -55,8 +53,7 @@ def replay(name: str, feet: int, wide: bool, inputs: list[Tensor], record: bool,
     return [*outputs, tape]
 
 
-@torch.library.custom_op("legbical::replay_backward", mutates_args=())
-def replay_backward(
+def _backward(
     name: str,
     feet: int,
     wide: bool,
@@ -71,24 +68,34 @@ def replay_backward(
     return found
 
 
-def _save(ctx: Any, inputs: tuple, output: list[Tensor]) -> None:
-    ctx.name, ctx.feet, ctx.wide, tensors, _, _ = inputs
-    _, _, _, base_covariance, _, _, tape = output
-    ctx.needed = [tensor.requires_grad for tensor in tensors]
-    ctx.mark_non_differentiable(base_covariance, tape)
-    ctx.set_materialize_grads(False)
-    ctx.save_for_backward(*tensors, tape)
+# `torch.library.custom_op` would do this and the autograd function too, at two milliseconds more a step.
+_LIBRARY = torch.library.Library("legbical", "DEF")
+for _name, _real, _fake in (("replay", _forward, _new_outputs), ("replay_backward", _backward, _new_gradients)):
+    _LIBRARY.define(_name + torch.library.infer_schema(_real, mutates_args=()))
+    for _key in ("CPU", "CUDA"):
+        _LIBRARY.impl(_name, _real, _key)
+    torch.library.register_fake(f"legbical::{_name}", _fake, lib=_LIBRARY)
 
 
-def _backward(ctx: Any, gradients: list[Tensor | None]) -> tuple:
-    *inputs, tape = ctx.saved_tensors
-    if not tape.numel():
-        raise RuntimeError("legbical::replay was called with record=False, so it has no gradient.")
-    found = replay_backward(ctx.name, ctx.feet, ctx.wide, inputs, tape, gradients[:-1], ctx.needed)
-    summed = [g.sum_to_size(x.shape) if need else None for g, x, need in zip(found, inputs, ctx.needed, strict=True)]
-    return None, None, None, summed, None, None
+class Replay(torch.autograd.Function):
+    """Rotations, base vectors, fit, base covariances, the last mean and the last covariance."""
 
+    @staticmethod
+    def forward(
+        ctx: Any, kernel: tuple[str, int, bool], record: bool, statistics: bool, *inputs: Tensor
+    ) -> tuple[Tensor, ...]:
+        *outputs, tape = torch.ops.legbical.replay(*kernel, list(inputs), record, statistics)
+        _, _, _, base_covariance, _, _ = outputs
+        ctx.kernel = kernel
+        ctx.mark_non_differentiable(base_covariance)
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*inputs, tape)
+        return tuple(outputs)
 
-replay.register_fake(_new_outputs)
-replay_backward.register_fake(_new_gradients)
-replay.register_autograd(_backward, setup_context=_save)
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+        (*inputs, tape), needed = ctx.saved_tensors, list(ctx.needs_input_grad[3:])
+        found = torch.ops.legbical.replay_backward(*ctx.kernel, inputs, tape, list(gradients), needed)
+        # Autograd sums over the streams wherever an input was shared.
+        return None, None, None, *(gradient if need else None for gradient, need in zip(found, needed, strict=True))

@@ -97,7 +97,7 @@ def outputs_and_gradients(module: torch.nn.Module, problem: Problem, seed: int =
         (part * torch.randn(part.shape, generator=generator, dtype=torch.float64).to(part)).sum()
         for part in outputs.values()
     ]
-    gradients = torch.autograd.grad(sum(weighted), list(leaves.values()), allow_unused=True)
+    gradients = torch.autograd.grad(torch.stack(weighted).sum(), list(leaves.values()), allow_unused=True)
     return outputs, {name: g for name, g in zip(leaves, gradients, strict=True) if g is not None}
 
 

@@ -17,7 +17,7 @@ def load_rows(operation: str, dtype: torch.dtype) -> Kernel:
 
 
 def _packed(tensor: Tensor) -> Tensor:
-    flat = tensor.reshape(*tensor.shape[:2], -1)
+    flat = tensor if tensor.ndim == 3 else tensor.reshape(*tensor.shape[:2], -1)
     return flat if flat.shape[2] == 1 or flat.stride(2) == 1 else flat.contiguous()
 
 
@@ -27,8 +27,9 @@ class _Rows(torch.autograd.Function):
         like = inputs[1]
         ctx.kernel, ctx.shape = load_rows(operation, like.dtype), (like.shape[0], like.shape[1])
         outputs = tuple(like.new_empty(*ctx.shape, *shape) for shape in shapes)
-        ctx.kernel.run(ctx.shape, [_packed(x) for x in inputs], [_packed(y) for y in outputs])
-        ctx.save_for_backward(*inputs)
+        packed, ctx.sizes = [_packed(x) for x in inputs], [x.shape[1:] for x in inputs]
+        ctx.kernel.run(ctx.shape, packed, [y.view(*ctx.shape, -1) for y in outputs])
+        ctx.save_for_backward(*packed)
         return outputs
 
     @staticmethod
@@ -37,9 +38,8 @@ class _Rows(torch.autograd.Function):
         inputs = ctx.saved_tensors
         needed = zip(inputs, ctx.needs_input_grad[2:], strict=True)
         found = [x.new_empty(ctx.shape[0], *x.shape[1:]) if need else None for x, need in needed]
-        packed = [None if gradient is None else _packed(gradient) for gradient in found]
-        ctx.kernel.run(ctx.shape, [_packed(x) for x in inputs], [_packed(g) for g in gradients], None, packed)
-        return None, None, *found
+        ctx.kernel.run(ctx.shape, inputs, [_packed(gradient) for gradient in gradients], None, found)
+        return None, None, *(g if g is None else g.view(-1, *size) for g, size in zip(found, ctx.sizes, strict=True))
 
 
 def map_rows(

@@ -3,8 +3,7 @@
 import math
 
 import casadi as ca
-
-SX = ca.SX
+from casadi import SX
 
 
 def matrix(flat: SX, size: int = 3) -> SX:

@@ -1,0 +1,91 @@
+"""Whole training runs: the paper's workload, four feet, and a log ten times as long.
+
+    python benchmarks/training.py [--peer CHECKOUT]
+
+CHECKOUT is a copy of DLinC3/LegBiCal, the paper's code. Its cuda/ package is timed on the same kind of data.
+"""
+
+import argparse
+import hashlib
+import json
+import sys
+import tempfile
+import time
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import torch
+from timing import make_run, timed_train
+
+from legbical_torch.estimators import true_motion
+
+FOUR_FEET = ["robot=go1", "simulation=default", "simulation.seconds=1000", "data.val=[962,972]", "data.test=[972,982]"]
+LARGE_BATCH = ["trainer.batch=32", "trainer.chunk_s=3", "trainer.stream_s=[3,3]", "trainer.epochs=8"]
+BATCH, CHUNK = 7, 300
+
+
+def peer_steps_per_second(checkout: Path) -> float:
+    """Compiled, at our batch and chunk. Taking the difference of two runs leaves its set-up out."""
+    sys.path.insert(0, str(checkout / "cuda" / "src"))
+    import estimation_calibration_cuda as peer
+
+    problem = make_run(["experiment=paper_workload"]).problem
+    data, length = problem.train.data, 2 * CHUNK
+    truth = true_motion(data, {name: value.detach() for name, value in problem.values().items()})
+    columns = {"time_s": data.dt.cumsum(0), "imu": torch.cat([data.gyro, data.acc], 1), "p_BC": data.foot_position}
+    columns |= {"contact_flags": data.contact > 0, "gt_R_WB": truth[0], "gt_v_W": truth[1], "gt_p_W": truth[2]}
+    with tempfile.TemporaryDirectory() as name:
+        folder, episodes = Path(name), []
+        for i, split in enumerate(["train"] * BATCH + ["validation", "test"]):
+            rows, file = slice(i * 1000, i * 1000 + (length + 101 if split == "train" else 130)), folder / f"{i}.npz"
+            np.savez(file, **{key: column[rows].numpy() for key, column in columns.items()})
+            digest = hashlib.sha256(file.read_bytes()).hexdigest()
+            episodes.append(
+                {"name": f"e{i}", "split": split, "source_id": f"e{i}", "file": file.name, "sha256": digest}
+            )
+        manifest = {"schema_version": "estimation-calibration-dataset-v1", "episodes": episodes}
+        (folder / "dataset_manifest.json").write_text(json.dumps(manifest))
+        seconds = []
+        for attempt, epochs in enumerate((1, 1, 5)):  # the first compiles
+            config = peer.CalibrationConfig(device="cpu", compile_mode="default", epochs=epochs, chunk=CHUNK)
+            start = time.perf_counter()
+            peer.calibrate(peer.load_dataset(folder), config, output_dir=folder / f"run{attempt}")
+            seconds.append(time.perf_counter() - start)
+    return 4 * BATCH * (length + 100) / (seconds[2] - seconds[1])  # in its favour, rows that it trims count too
+
+
+def cost_of_training(seconds: int) -> tuple[float, float]:
+    """Its seconds, and the megabytes that it allocates beyond the log's tensors."""
+    overrides = [*FOUR_FEET, *LARGE_BATCH, f"data.train=[0,{seconds}]", "trainer.validations=1"]
+    elapsed = make_run(overrides).train().seconds
+    run = make_run([*overrides, "trainer.epochs=1"])
+    tracemalloc.start()  # sees numpy's and Python's memory; the profiler sees torch's
+    with torch.profiler.profile(profile_memory=True) as profile:
+        run.train()
+    events = sorted(profile.profiler.kineto_results.events(), key=lambda event: event.start_ns())
+    peak = np.cumsum([event.nbytes() for event in events]).max() + tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return elapsed, peak / 1e6
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--peer", type=Path, metavar="CHECKOUT")
+    peer = parser.parse_args().peer
+    ours = timed_train(["experiment=paper_workload"])
+    print(f"the paper's workload: {ours}", flush=True)
+    if peer:
+        rate = peer_steps_per_second(peer)
+        ratio = ours.metrics["steps"] / ours.metrics["train_seconds"] / rate
+        print(f"the paper's code: {rate:,.0f} steps a second; ours is {ratio:.0f} times that", flush=True)
+    print(
+        f"four feet: {timed_train([*FOUR_FEET, *LARGE_BATCH, 'data.train=[0,960]', 'trainer.validations=4'])}",
+        flush=True,
+    )
+    (short, small), (long, large) = cost_of_training(96), cost_of_training(960)
+    print(f"ten times the log: {long / short:.1f} times the time; {small:.0f} MB, then {large:.0f} MB, beyond the log")
+
+
+if __name__ == "__main__":
+    main()

@@ -49,7 +49,8 @@ def cuda_library(architectures: Sequence[str], **macros: object) -> ctypes.CDLL:
 
 def generated_library(source: Path) -> Path:
     """C that CasADi wrote: one long block, on which more optimisation costs minutes and gains little."""
-    return _build(source, ["-x", "c", "-O1", "-fno-math-errno", "-shared", "-fPIC", "-w"])
+    level = "-O1" if source.stat().st_size < 1_500_000 else "-O0"
+    return _build(source, ["-x", "c", level, "-fno-math-errno", "-shared", "-fPIC", "-w"])
 
 
 def can_compile(backend: str) -> bool:

@@ -59,7 +59,7 @@ def test_prime_segments_keep_the_measurements_apart_from_the_truth(tmp_path, rob
         assert_allclose(base.rotation[:, 0, 2], np.sin(q[:, 2]), atol=1e-9)
         velocities = np.c_[base.velocity[:, ::2], base.angular_velocity[:, 1], rates]
         assert_allclose(velocities, v[:, [0, 1, 2, *LEFT_FIRST]], atol=1e-9)
-    assert_allclose(segment.tau, 71.2 * prime["torqueMeasurement"][rows][:, [2, 3, 0, 1]])
+    assert_allclose(segment.tau, 71.2 * prime["torqueMeasurement"][np.r_[1:304, 303]][rows][:, [2, 3, 0, 1]])
     with pytest.raises(LegbicalError, match=r"no IMU.*estimator=prime"):
         prepare(log, robot, Ranges())
     with pytest.raises(LegbicalError, match="no IMU"):

@@ -8,6 +8,9 @@ rotation: 400.0
 velocity: 400.0
 # The direction of gravity in the IMU frame.
 tilt: 200.0
+# Joint angles and rates, for an estimator that has them, on a simulated log that gives their truth.
+joint: 400.0
+joint_rate: 4.0
 # The speed of stance feet, carried along the truth by the kinematics, in units of its least value. Training
 # starts from the offsets that minimise it. 0 leaves the geometry to the base's error alone.
 stillness: 0.8

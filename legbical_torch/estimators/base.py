@@ -1,18 +1,26 @@
 """What training needs of any estimator."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import torch
 
 from legbical_torch.estimators.window import Window
 from legbical_torch.filters import State, Trajectory
+from legbical_torch.logs import Segment
 from legbical_torch.parameters import Values
+from legbical_torch.robot import Robot
 
 
 class Estimator(torch.nn.Module, ABC):
     """A torch module from a window of a log and parameter values to a trajectory."""
 
     recursive: bool  # whether a stream can be replayed in chunks, carrying a state
+    absolute = False  # whether it measures its pose in the world, and so neither drifts nor starts from the truth
+
+    def window(self, segments: Sequence[Segment], robot: Robot, dtype: torch.dtype = torch.float64) -> Window:
+        """The segments' rows, with all that this estimator reads."""
+        return Window.of(segments, robot, dtype)
 
     @abstractmethod
     def forward(

@@ -15,6 +15,7 @@ from legbical_torch.estimators.window import Window
 from legbical_torch.filters import State, Trajectory
 from legbical_torch.native import can_compile
 from legbical_torch.parameters import Values
+from legbical_torch.smoothers.chain import Chain
 from legbical_torch.smoothers.model import StageModel
 from legbical_torch.smoothers.newton import Solution
 from legbical_torch.smoothers.solver import LowerSolver, SolverOptions
@@ -35,7 +36,10 @@ class Smoother(Estimator):
 
     @functools.cached_property
     def solver(self) -> LowerSolver:
-        return LowerSolver(self.model, self.options, self.compiled)
+        return LowerSolver(self.chain(), self.options)
+
+    def chain(self) -> Chain:
+        return Chain(self.model, self.compiled)
 
     @abstractmethod
     def rows(self, window: Window, values: Values) -> Tensor:

@@ -62,7 +62,7 @@ class Window:
         return replace(window, dt=window.dt * live, valid=window.valid * scored)
 
     def to(self, *where: torch.device | torch.dtype) -> "Window":
-        return Window(**{name: part.to(*where) for name, part in vars(self).items()})
+        return type(self)(**{name: part.to(*where) for name, part in vars(self).items()})
 
 
 class Motion(NamedTuple):

@@ -91,7 +91,8 @@ def outputs_and_gradients(module: torch.nn.Module, problem: Problem, seed: int =
     """Every output, and every input's gradient under random output weights."""
     leaves = differentiable(problem)
     trajectory, state = module(*problem, statistics=True)
-    outputs = trajectory._asdict() | {f"last.{name}": part for name, part in state._asdict().items()}
+    outputs = {name: part for name, part in trajectory._asdict().items() if part is not None}
+    outputs |= {f"last.{name}": part for name, part in state._asdict().items()}
     generator = torch.Generator().manual_seed(seed)
     weighted = [
         (part * torch.randn(part.shape, generator=generator, dtype=torch.float64).to(part)).sum()

@@ -67,7 +67,7 @@ class Noise(NamedTuple):
 
 
 class Trajectory(NamedTuple):
-    """The estimate after each step. The last four fields are there only if statistics were asked for."""
+    """The estimate after each step. `nis` and the three fields after it are there only if statistics were asked for."""
 
     rotation: Tensor  # (B, T, 3, 3) IMU to world
     velocity: Tensor  # (B, T, 3) m/s, world frame
@@ -78,6 +78,10 @@ class Trajectory(NamedTuple):
     log_det: Tensor | None = None  # (B, T) log det S
     dof: Tensor | None = None  # (B, T) rows of e
     velocity_covariance: Tensor | None = None  # (B, T, 3, 3) m²/s², IMU frame, without gradient
+    # From an estimator of dynamics:
+    joints: Tensor | None = None  # (B, T, J) rad or m
+    joint_rates: Tensor | None = None  # (B, T, J)
+    forces: Tensor | None = None  # (B, T, F, 3) N, world frame, over the step; with statistics, and without gradient
 
 
 class Masks(NamedTuple):

@@ -43,6 +43,7 @@ class Log:
     marker: "Reference | None" = None  # on `t`: a measurement of the marker that is distinct from the truth
     true_q: Array | None = None  # (T, J) what `q` measures, where a simulator gave it
     true_dq: Array | None = None  # (T, J)
+    armature: float = 0.0  # kg m², the rotors' inertia at each joint, where the format implies one
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,13 @@ class Segment:
     tau: Array | None
     contact: Mask
     reference: Reference
-    marker: Reference | None = None  # these three as in `Log`
+    marker: Reference | None = None  # these four as in `Log`
     true_q: Array | None = None
     true_dq: Array | None = None
+    armature: float = 0.0
+    truth_has_velocity: bool = False  # if not, the reference's velocity was fitted to its positions
+
+
+def missing_torques(name: str, joints: tuple[str, ...]) -> str:
+    columns = ", ".join(f"tau_{joint}" for joint in joints)
+    return f"{name} has no joint torques, which estimator=prime needs. Add the columns {columns}."

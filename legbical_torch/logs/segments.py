@@ -134,6 +134,8 @@ def _segment(log: Log, dq: Array, contact: Mask, found: list[Track], delay: floa
         marker=None if log.marker is None else select(log.marker, rows),
         true_q=None if log.true_q is None else log.true_q[rows],
         true_dq=None if log.true_dq is None else log.true_dq[rows],
+        armature=log.armature,
+        truth_has_velocity=log.truth is not None and log.truth.velocity is not None,
     )
 
 

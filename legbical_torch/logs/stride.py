@@ -21,6 +21,9 @@ RECORDINGS = ("fast", "prime")
 JOINTS = ("right_hip", "right_knee", "left_hip", "left_knee")
 STANCE_FLAGS = {"left_toe": -1, "right_toe": 1}
 GEAR_RATIO = 71.2
+# The rotors' inertia at each joint in kg m², which the URDF leaves out. With it, inverse dynamics on the recording's
+# true motion gives its true torques to 0.03 N m; without it, the error is tens of N m.
+ARMATURE = 1.683
 _PLANE, _PITCH, _LEGS = slice(0, 2), 2, slice(3, 7)
 _ONLY = "The only MAT file that is read is the paper's stride_demo.mat; write other logs as plain tables."
 
@@ -109,7 +112,7 @@ def _fast(fields: _Fields, name: str, robot: "Robot", order: list[int]) -> Log:
 def _prime(fields: _Fields, name: str, robot: "Robot", order: list[int]) -> Log:
     q, dq = fields.read("qMeasurement", 7), fields.read("vMeasurement", 7)
     true_q, true_dq = fields.read("qGroundTruth", 7), fields.read("vGroundTruth", 7)
-    samples = len(fields.t)
+    samples, torques = len(fields.t), GEAR_RATIO * fields.read("torqueMeasurement", 4)[:, order]
     return Log(
         name=name,
         t=fields.t,
@@ -120,7 +123,8 @@ def _prime(fields: _Fields, name: str, robot: "Robot", order: list[int]) -> Log:
         feet=robot.feet,
         q=q[:, _LEGS][:, order],
         dq=dq[:, _LEGS][:, order],
-        tau=GEAR_RATIO * fields.read("torqueMeasurement", 4)[:, order],
+        tau=np.concatenate([torques[1:], torques[-1:]]),  # the file stamps a torque with the end of its step
+        armature=ARMATURE,
         truth=_truth(fields.t, true_q, true_dq),
         marker=Reference(
             valid=np.ones(samples, bool),
@@ -133,7 +137,7 @@ def _prime(fields: _Fields, name: str, robot: "Robot", order: list[int]) -> Log:
         true_dq=true_dq[:, _LEGS][:, order],
         notes=(
             "This is the simulated STRIDE recording 'prime', which has no IMU and no contacts. "
-            f"Its joint torques are {GEAR_RATIO} times the motors'.",
+            f"Its joint torques are {GEAR_RATIO} times the motors', whose inertia is {ARMATURE} kg m² at a joint.",
         ),
     )
 

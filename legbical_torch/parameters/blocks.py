@@ -10,6 +10,11 @@ from legbical_torch.errors import LegbicalError, choices
 STRUCTURES = ("full", "diagonal", "isotropic")
 
 
+def is_per_joint(name: str) -> bool:
+    """Whether a block has a row for each joint of a leg, and not for each of x, y and z."""
+    return name.startswith(("encoder", "joint"))
+
+
 @dataclass(frozen=True)
 class Covariance:
     """A block Σ with Σ ⪰ lowest² I (the paper's eigenvalue margin) and every variance at most highest²."""

@@ -22,15 +22,24 @@ UNITS = {
     "noise.encoder": "rad^2, variance of one sample, a leg's joints from the IMU outwards",
     "noise.kinematic": "m^2, variance of one sample, IMU frame",
     "noise.swing": "m^2/s, continuous density, IMU frame",
-    "noise.position": "m^2/s, continuous density, IMU frame",
+    "noise.position": "m^2/s, continuous density, IMU frame; for prime, base frame",
     "noise.encoder_rate": "rad^2/s^2, variance of one sample, a leg's joints from the IMU outwards",
     "noise.leg_gyro": "rad^2/s^2, variance of one sample, IMU frame",
     "noise.kinematic_velocity": "m^2/s^2, variance of one sample, IMU frame",
+    "noise.orientation": "rad^2/s, continuous density, base frame",
+    "noise.base_velocity": "m^2/s^3, continuous density, base frame",
+    "noise.base_spin": "rad^2/s^3, continuous density, base frame",
+    "noise.joint_position": "rad^2/s, continuous density, a leg's joints from the IMU outwards",
+    "noise.joint_velocity": "rad^2/s^3, continuous density, a leg's joints from the IMU outwards",
+    "noise.marker_position": "m^2, variance of one sample, world frame",
+    "noise.marker_orientation": "rad^2, variance of one sample, marker frame",
+    "noise.marker_velocity": "m^2/s^2, variance of one sample, world frame",
+    "noise.marker_spin": "rad^2/s^2, variance of one sample, marker frame",
     "geometry.foot_offset": "m, terminal-link frame",
     "geometry.marker_offset": "m, base frame",
     "geometry.marker_rotation": "rad, rotation vector, marker body to base frame",
     "timing.truth_delay_s": "s, positive when the truth is late; of the first log",
-    "initial_std": "deviations of the first state, in rad, m/s, m, rad/s, m/s^2 and m",
+    "initial_std": "deviations of the first state, in SI units",
     "logs": "what was found in each log; contact thresholds are [off, on] in its unit of force",
 }
 
@@ -103,7 +112,7 @@ def _array(key: str, value: Any, shape: tuple[int, ...]) -> Array:
 
 
 def _covariance(key: str, rows: Any) -> Array:
-    size = len(rows) if isinstance(rows, list) and "encoder" in key else 3
+    size = len(rows) if isinstance(rows, list) and key.startswith(("noise.encoder", "noise.joint")) else 3
     matrix = _array(key, rows, (size, size))
     if np.abs(matrix - matrix.T).max() > 1e-6 * np.abs(matrix).max() or np.linalg.eigvalsh(matrix)[0] <= 0:
         raise ValueError(f"{key} is not symmetric and positive definite")

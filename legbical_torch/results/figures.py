@@ -85,7 +85,22 @@ def geometry(path: Path, result: Result, planted: Mapping[str, np.ndarray]) -> N
             axes.set_xlabel("Update")
 
 
+def forces(path: Path, result: Result) -> None:
+    """Each foot's estimated force in the world, at the start of the test range."""
+    after, feet = result.after[0], result.calibration.robot["feet"]
+    assert after.forces is not None
+    rows = after.t < after.t[0] + 4
+    with panels(path, len(feet), height=1.6) as grid:
+        for axes, foot, force in zip(grid[:, 0], feet, after.forces[rows].swapaxes(0, 1), strict=True):
+            axes.plot(after.t[rows], force, label=["x", "y", "z (normal)"])
+            axes.set_ylabel(f"{foot}, N")
+        grid[0, 0].legend(ncols=3, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
+        grid[-1, 0].set_xlabel("Time in the held-out range, s")
+
+
 def write_plots(folder: Path, result: Result, planted: Mapping[str, np.ndarray]) -> None:
     convergence(folder / "convergence.png", {result.metrics["optimizer"]: result.metrics["history"]})
     velocity(folder / "velocity.png", result)
     geometry(folder / "geometry.png", result, planted)
+    if result.after[0].forces is not None:
+        forces(folder / "forces.png", result)

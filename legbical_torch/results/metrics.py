@@ -26,7 +26,7 @@ def measure(replays: Sequence[Replay]) -> Metrics:
         velocity, turn, moved, drift, nees = map(np.concatenate, zip(*map(_errors, replays), strict=True))
         values = (
             *(np.sqrt(_mean(np.square(error).sum(1))) for error in (velocity, turn, moved, drift)),
-            _mean(nees) / 3,
+            _mean(nees) / replays[0].dimensions,
             np.float64(sum(replay.nis for replay in replays)) / sum(replay.dof for replay in replays),
         )
     return {name: float(value) if np.isfinite(value) else None for name, value in zip(LABELS, values, strict=True)}

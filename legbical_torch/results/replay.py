@@ -8,7 +8,7 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from legbical_torch.conventions import Array, Mask
-from legbical_torch.estimators import Estimator, Window, true_motion
+from legbical_torch.estimators import Estimator, true_motion
 from legbical_torch.logs import Segment
 from legbical_torch.parameters import Values
 from legbical_torch.robot import Robot
@@ -38,6 +38,8 @@ class Replay:
     velocity_covariance: Array  # (T, 3, 3) m²/s², IMU frame
     nis: float  # summed over the segment
     dof: float
+    dimensions: int  # in which the robot moves
+    forces: Array | None = None  # (T, F, 3) N, world frame, over the step to each row; NaN in the first
 
     def table(self) -> Array:
         """The rows of `trajectory.csv`."""
@@ -53,7 +55,7 @@ class Replay:
 def replay(estimator: Estimator, values: Values, segment: Segment, robot: Robot) -> Replay:
     """The truth sets the first state and nothing else. Always float64, on the CPU."""
     values = {name: value.to("cpu", torch.float64) for name, value in values.items()}
-    whole = Window.of([segment], robot).map(lambda part: part[None])
+    whole = estimator.window([segment], robot).map(lambda part: part[None])
     length = _CHUNK if estimator.recursive else len(segment.t)
     state, parts = None, []
     for start in range(0, len(segment.t), length):
@@ -66,13 +68,16 @@ def replay(estimator: Estimator, values: Values, segment: Segment, robot: Robot)
 
     rotation, velocity, position = (part[0].numpy() for part in true_motion(whole, values))
     position = position + segment.reference.position[0]
+    origin = segment.reference.position[0] if estimator.absolute else position[0]
     return Replay(
         name=segment.name,
         t=segment.t,
         valid=segment.reference.valid,
-        estimate=Track(joined("rotation"), joined("velocity"), joined("position") + position[0]),
+        estimate=Track(joined("rotation"), joined("velocity"), joined("position") + origin),
         truth=Track(rotation, velocity, position),
         velocity_covariance=joined("velocity_covariance"),
         nis=float(joined("nis").sum()),
         dof=float(joined("dof").sum()),
+        dimensions=2 if robot.planar else 3,
+        forces=None if parts[0].forces is None else joined("forces"),
     )

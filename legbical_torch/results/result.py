@@ -1,7 +1,9 @@
 """Everything that a run found, and the files of its folder."""
 
+import csv
 import json
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -36,7 +38,7 @@ class Result:
         """`metrics.json` comes last, so a folder that has it is complete."""
         folder = Path(folder)
         self.calibration.save(folder / "calibration.yaml")
-        write_trajectories(self.after, folder)
+        write_trajectories(self.after, folder, self.calibration.robot["feet"])
         write_metrics(self.metrics | {"notes": self.notes}, folder)
 
 
@@ -44,10 +46,21 @@ def write_metrics(metrics: dict[str, Any], folder: Path) -> None:
     write_text(folder / "metrics.json", json.dumps({"format": FORMAT} | metrics, indent=2, allow_nan=False) + "\n")
 
 
-def write_trajectories(replays: list[Replay], folder: Path) -> None:
-    """`trajectory.csv` for the first log, and `trajectory_N_NAME.csv` for each other."""
+def write_trajectories(replays: list[Replay], folder: Path, feet: Sequence[str]) -> None:
+    """`trajectory.csv` for the first log and `trajectory_N_NAME.csv` for each other; likewise any forces."""
     for number, name in enumerate(dict.fromkeys(replay.name for replay in replays), start=1):
-        rows = np.concatenate([replay.table() for replay in replays if replay.name == name])
+        own = [replay for replay in replays if replay.name == name]
         suffix = "" if number == 1 else f"_{number}_" + re.sub(r"[^\w-]", "_", name)[:80]
-        with atomic(folder / f"trajectory{suffix}.csv") as scratch:
-            np.savetxt(scratch, rows, "%.12g", ",", header="t,px,py,pz,qx,qy,qz,qw,vx,vy,vz", comments="")
+        columns = ["t", "px", "py", "pz", "qx", "qy", "qz", "qw", "vx", "vy", "vz"]
+        _write_table(folder / f"trajectory{suffix}.csv", columns, [replay.table() for replay in own])
+        # As with torques, a row holds the mean from its stamp to the next.
+        forces = [np.c_[r.t[:-1], r.forces[1:].reshape(len(r.t) - 1, -1)] for r in own if r.forces is not None]
+        if forces:
+            columns = ["t", *(f"f{axis}_{foot}" for foot in feet for axis in "xyz")]
+            _write_table(folder / f"forces{suffix}.csv", columns, forces)
+
+
+def _write_table(path: Path, columns: list[str], parts: list[Array]) -> None:
+    with atomic(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as stream:
+        csv.writer(stream, lineterminator="\n").writerow(columns)
+        np.savetxt(stream, np.concatenate(parts), "%.12g", ",")

@@ -10,7 +10,6 @@ from typing import Any
 import torch
 
 from legbical_torch.errors import LegbicalError
-from legbical_torch.filters.state import PARTS
 from legbical_torch.logs import Prepared
 from legbical_torch.parameters import Values
 from legbical_torch.results.calibration import Calibration
@@ -18,7 +17,7 @@ from legbical_torch.results.metrics import measure
 from legbical_torch.results.replay import replay
 from legbical_torch.results.result import Course, Result
 from legbical_torch.robot import Robot
-from legbical_torch.run.assemble import make_blocks, make_estimator
+from legbical_torch.run.assemble import initial_parts, make_blocks, make_estimator
 from legbical_torch.run.methods import make_method
 from legbical_torch.run.problem import make_problem
 from legbical_torch.run.settings import Settings
@@ -82,7 +81,7 @@ class Run:
         _check_divergence(progress, notes.append)
         if best is first:
             notes.append("Nothing lowered the validation loss, so the starting values stand.")
-        scale = _common_scale(problem, problem.values(best.coordinates), notes.append)
+        scale = _common_scale(problem, problem.values(best.coordinates), 2 if self.robot.planar else 3, notes.append)
         values = _scaled(problem, problem.parameters(best.coordinates), scale)
         for part in problem.parameters.geometry:
             if abs(values[part.name].numpy() - part.start).max() > 0.98 * part.bound:
@@ -136,7 +135,9 @@ class Run:
             estimator=self.settings.estimator["name"],
             noise={b.name: ((values[b.name] + values[b.name].T) / 2).numpy() for b in parameters.covariances},
             geometry={part.name: values[part.name].numpy() for part in parameters.geometry},
-            initial_std=dict(zip(PARTS, values["initial_std"].tolist(), strict=True)),
+            initial_std=dict(
+                zip(initial_parts(self.settings.estimator["name"]), values["initial_std"].tolist(), strict=True)
+            ),
             timing={"truth_delay_s": next(iter(found.values()))["truth_delay_s"]},
             logs=found,
         )
@@ -162,7 +163,7 @@ def _check_divergence(progress: Progress, note: Callable[[str], None]) -> None:
         note(f"A stream diverged in {skipped} of {len(progress.updates)} updates, which were skipped.")
 
 
-def _common_scale(problem: Problem, values: Values, note: Callable[[str], None]) -> float:
+def _common_scale(problem: Problem, values: Values, dimensions: int, note: Callable[[str], None]) -> float:
     """One factor on every covariance leaves the estimate as it is, so it is chosen to make the velocity NEES 1."""
     if not all(block.learn for block in problem.parameters.covariances):
         note("A frozen noise block fixes the covariances' common scale, so it was not set from the errors.")
@@ -172,7 +173,11 @@ def _common_scale(problem: Problem, values: Values, note: Callable[[str], None])
         for objective, streams in ((problem.train, problem.train_streams), (problem.val, problem.val_streams))
     ]
     sound = [part for part in parts if 0 < part.velocity_nees < math.inf]
-    return sum(part.velocity_nees * part.rows for part in sound) / sum(part.rows for part in sound) if sound else 1.0
+    return (
+        sum(part.velocity_nees / dimensions * part.rows for part in sound) / sum(part.rows for part in sound)
+        if sound
+        else 1.0
+    )
 
 
 def _scaled(problem: Problem, values: Values, scale: float) -> Values:

@@ -11,6 +11,7 @@ from legbical_torch.conventions import Array
 from legbical_torch.errors import LegbicalError, choices
 from legbical_torch.files import bundled, cached_file, read_yaml
 from legbical_torch.logs import Log, Prepared, Ranges, load_log, load_logs, prepare, write_table
+from legbical_torch.logs.log import missing_torques
 from legbical_torch.logs.stride import RECORDINGS
 from legbical_torch.robot import Robot
 from legbical_torch.run.config import typed
@@ -101,4 +102,6 @@ def gather(settings: Settings, robot: Robot) -> tuple[dict[str, Prepared], dict[
     elif settings.data.path is None:
         drawn = plant(robot, simulation or _default_simulation(), 0)
         planted = {"foot_offset": drawn.foot_offset, "marker_offset": drawn.marker_offset}
+    if estimator == "prime" and (bare := [log.name for log in logs if log.tau is None]):
+        raise LegbicalError(missing_torques(bare[0], robot.joints))
     return align(logs, settings.data, robot, need_contacts=estimator != "prime"), planted

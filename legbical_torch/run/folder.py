@@ -17,6 +17,8 @@ _WRITTEN = (
     "metrics.json",
     "calibration.yaml",
     "trajectory.csv",
+    "forces.csv",
+    "forces_[0-9]*_*.csv",
     "trajectory_[0-9]*_*.csv",
     FAILURE,
     "plots",

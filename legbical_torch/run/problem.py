@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from legbical_torch.estimators import Estimator, Window
+from legbical_torch.estimators import Estimator
 from legbical_torch.logs import Prepared, Segment
 from legbical_torch.parameters import Parameters
 from legbical_torch.robot import Robot
@@ -22,18 +22,20 @@ def make_problem(
     settings: Settings, logs: Sequence[Prepared], robot: Robot, estimator: Estimator, parameters: Parameters
 ) -> Problem:
     weights, trainer = settings.loss, settings.trainer
-    loss = TrajectoryLoss(weights.position, weights.rotation, weights.velocity, weights.tilt)
+    loss = TrajectoryLoss(
+        weights.position, weights.rotation, weights.velocity, weights.tilt, weights.joint, weights.joint_rate
+    )
     if not estimator.recursive:  # one stream a segment, in one chunk
         longest = settings.estimator["longest_s"]
         trainer = replace(trainer, batch=1, chunk=None, chunk_s=2 * longest, burn_in_s=0.0, stream_s=[0.0, longest])
     train, val = ([segment for log in logs for segment in getattr(log, part)] for part in ("train", "val"))
-    data = Window.of(train, robot, getattr(torch, trainer.dtype))
+    data = estimator.window(train, robot, getattr(torch, trainer.dtype))
     stillness = Stillness.fit(data, parameters.geometry).to(data.dt) if weights.stillness else None
     return Problem(
         parameters,
         Objective(estimator, loss, data),
         _streams(train, trainer, weights.horizon_s, fill=True),
-        Objective(estimator, loss, Window.of(val, robot, data.dt.dtype)),
+        Objective(estimator, loss, estimator.window(val, robot, data.dt.dtype)),
         _streams(val, trainer, weights.horizon_s, fill=False),
         stillness,
         weights.stillness,

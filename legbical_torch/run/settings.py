@@ -62,11 +62,18 @@ class LossSettings:
     rotation: float
     velocity: float
     tilt: float
+    joint: float
+    joint_rate: float
     stillness: float
     horizon_s: float
 
     def __post_init__(self) -> None:
-        require(self, "loss.", positive="horizon_s", not_negative="position rotation velocity tilt stillness")
+        require(
+            self,
+            "loss.",
+            positive="horizon_s",
+            not_negative="position rotation velocity tilt joint joint_rate stillness",
+        )
 
 
 @dataclass
@@ -113,6 +120,24 @@ class SmootherSettings(FilterSettings):
         require(self, "estimator.", positive=positive, solver=("newton", "fatrop"))
         if not self.cold_start or not set(self.cold_start) <= {"guess", "fatrop"}:
             raise LegbicalError(f"estimator.cold_start is {self.cold_start}; expected a list of guess, fatrop or both.")
+
+
+@dataclass
+class PrimeSettings(SmootherSettings):
+    friction: float
+    kappa: float
+    ground_height: float
+    gear_ratio: float
+    armature: float | None
+    marker_every: int
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self, "estimator.", positive="friction kappa gear_ratio marker_every", not_negative="armature")
+        if self.solver != "newton" or "fatrop" in self.cold_start:
+            raise LegbicalError(
+                "estimator=prime is solved by Newton steps only: use solver=newton and cold_start=[guess]."
+            )
 
 
 @dataclass

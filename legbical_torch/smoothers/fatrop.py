@@ -13,8 +13,9 @@ import numpy as np
 from legbical_torch.conventions import Array
 from legbical_torch.errors import SolveError
 from legbical_torch.smoothers.chain import Chain
+from legbical_torch.smoothers.derive import cost_of, moved
 from legbical_torch.smoothers.model import StageModel
-from legbical_torch.smoothers.stage import cost_of, fingerprint, moved, stored_function
+from legbical_torch.smoothers.stage import fingerprint, stored_function
 
 WINDOW = 40  # stages of the solver that is moved along the log; creating one is quadratic in its horizon
 _OPTIONS = {"print_level": 0, "max_iter": 100, "tol": 1e-7, "mu_init": 1e-9}

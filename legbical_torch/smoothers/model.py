@@ -58,12 +58,17 @@ class StageModel(ABC):
     @abstractmethod
     def terms(self, before: dict[str, ca.SX], now: dict[str, ca.SX], row: dict[str, ca.SX]) -> list[Term]: ...
 
-    @abstractmethod
+    def condition(self, before: dict[str, ca.SX], row: dict[str, ca.SX]) -> ca.SX:
+        """What the row's part `latent` must make zero, if it has one. derive.py explains."""
+        return ca.SX(0, 1)
+
     def restart(self, states: Array, rows: Array, first_row: Array | None) -> tuple[Array, Array]:
         """A start and the rows for a problem of its own on these stages, whose first state is already solved.
 
-        `first_row` is the whole problem's, or None if these stages begin it.
+        `first_row` is the whole problem's, or None if these stages begin it. By default the stages' own
+        measurements are enough, and nothing changes.
         """
+        return states, rows
 
     @abstractmethod
     def identity(self) -> str:

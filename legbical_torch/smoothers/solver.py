@@ -12,7 +12,6 @@ from legbical_torch.conventions import Array
 from legbical_torch.errors import SolveError
 from legbical_torch.smoothers.chain import Chain
 from legbical_torch.smoothers.fatrop import Fatrop
-from legbical_torch.smoothers.model import StageModel
 from legbical_torch.smoothers.newton import Solution, accept, newton
 
 _FATROP_ROUNDS = 4  # Fatrop stops by a test of its own, so it may need to go on from its answer
@@ -47,8 +46,8 @@ class _Minimiser(torch.autograd.Function):
 
 
 class LowerSolver:
-    def __init__(self, model: StageModel, options: SolverOptions, compiled: bool) -> None:
-        self.chain, self.options = Chain(model, compiled), options
+    def __init__(self, chain: Chain, options: SolverOptions) -> None:
+        self.chain, self.options = chain, options
         self.fatrop = Fatrop(self.chain, options.feasibility_tolerance)
         self.warm: dict[Hashable, Array] = {}  # the last accepted states of each problem
 

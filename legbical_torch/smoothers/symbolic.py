@@ -20,10 +20,15 @@ def symmetric(flat: SX, size: int = 3) -> SX:
     return ca.tril2symm(ca.tril(square + square.T) / 2)
 
 
+def solve(positive: SX, right: SX) -> SX:
+    """positive⁻¹ right, by L D Lᵀ. Only the lower triangle is read."""
+    factors = ca.ldl(ca.tril2symm(ca.tril(positive)), True)
+    columns = (ca.ldl_solve(ca.densify(column), *factors) if column.nnz() else column for column in ca.horzsplit(right))
+    return ca.horzcat(*columns)
+
+
 def inverse(covariance: SX) -> SX:
-    """Of a positive definite matrix, by L D Lᵀ."""
-    size = covariance.shape[0]
-    return ca.tril2symm(ca.tril(ca.ldl_solve(SX.eye(size), *ca.ldl(ca.tril2symm(ca.tril(covariance)), False))))
+    return ca.tril2symm(ca.tril(solve(covariance, SX.eye(covariance.shape[0]))))
 
 
 def turn(w: SX) -> SX:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from legbical_torch import lie
 from legbical_torch.estimators import Motion, Window, true_motion
+from legbical_torch.estimators.dynamic_window import DynamicWindow
 from legbical_torch.filters import Trajectory
 from legbical_torch.filters.rows import map_rows
 from legbical_torch.parameters import Values
@@ -23,22 +24,36 @@ class TrajectoryLoss:
     rotation: float  # 1/rad²
     velocity: float  # s²/m², IMU frame
     tilt: float  # 1/rad², of the direction of gravity in the IMU frame
+    joint: float = 0.0  # 1/rad², where the truth has joints
+    joint_rate: float = 0.0  # s²/rad²
 
     def __call__(
-        self, estimate: Trajectory, window: Window, values: Values, horizon: int, fused: bool = False
+        self, estimate: Trajectory, window: Window, values: Values, horizon: int | None, fused: bool = False
     ) -> Tensor:
-        """The sum over the rows that have truth. The window is a whole number of `horizon` rows long."""
+        """The sum over the rows that have truth. The window is a whole number of `horizon` rows long.
+
+        With no horizon, poses are compared in the world.
+        """
 
         def split(part: Tensor) -> Tensor:
-            return part.reshape(-1, horizon, *part.shape[2:])
+            return part.reshape(-1, horizon, *part.shape[2:]) if horizon else part
 
         motions = (estimate[:3], true_motion(window, values))
         estimated, truth = (Motion(*map(split, motion)) for motion in motions)
-        return self.compare(estimated, truth, split(window.valid), fused)
+        total = self.compare(estimated, truth, split(window.valid), fused, relative=horizon is not None)
+        if isinstance(window, DynamicWindow):
+            squares = self.joint * (window.true_joints - estimate.joints).square()
+            squares = squares + self.joint_rate * (window.true_rates - estimate.joint_rates).square()
+            total = total + (window.valid * window.joints_known * squares.sum(-1)).sum() / 2
+        return total
 
-    def compare(self, estimate: Motion, truth: Motion, valid: Tensor, fused: bool = False) -> Tensor:
+    def compare(
+        self, estimate: Motion, truth: Motion, valid: Tensor, fused: bool = False, relative: bool = True
+    ) -> Tensor:
         first = (torch.arange(len(valid), device=valid.device), valid.argmax(1))
-        anchors = [(motion.rotation[first], motion.position[first]) for motion in (estimate, truth)]
+        anchors = [
+            (motion.rotation[first], motion.position[first]) for motion in (estimate if relative else truth, truth)
+        ]
         if fused:
             weights = valid.new_tensor([self.position, self.rotation, self.velocity, self.tilt]).expand(len(valid), -1)
             parameters = torch.cat([*(part.flatten(1) for pose in anchors for part in pose), weights], 1)

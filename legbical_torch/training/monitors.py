@@ -9,13 +9,14 @@ from lightning.pytorch import Callback, Trainer
 from tqdm import tqdm
 
 from legbical_torch.parameters import Parameters, Values
+from legbical_torch.parameters.blocks import is_per_joint
 
 
 def scalars(parameters: Parameters, values: Values, feet: tuple[str, ...]) -> Iterator[tuple[str, float]]:
     """Every calibrated number with its tag. A covariance shows as deviations and correlations."""
     for block in parameters.covariances:
         matrix = values[block.name].tolist()
-        axes = "xyz" if block.size == 3 and "encoder" not in block.name else [str(i) for i in range(block.size)]
+        axes = "xyz" if not is_per_joint(block.name) else [str(i) for i in range(block.size)]
         for i, axis in enumerate(axes):
             yield f"noise.{block.name}/std_{axis}", math.sqrt(matrix[i][i])
         for i, j in combinations(range(block.size if block.structure == "full" else 0), 2):

@@ -21,7 +21,7 @@ class Errors(NamedTuple):
 
     loss: float
     velocity_rmse: float  # m/s
-    velocity_nees: float  # per degree of freedom; 0 unless statistics were asked for
+    velocity_nees: float  # eᵀ P⁻¹ e; 0 unless statistics were asked for
     rows: int
 
 
@@ -62,7 +62,8 @@ class Objective:
         """`state` is that after the chunk before, and None for the first."""
         window = self.data.cut(*(_sent(part, self.data.dt.device) for part in streams.rows(chunk)))
         estimate, state = self.estimator(window, values, state, statistics)
-        loss = self.loss(estimate, window, values, streams.lengths.horizon, self.estimator.fuses_rows(window))
+        horizon = None if self.estimator.absolute else streams.lengths.horizon
+        loss = self.loss(estimate, window, values, horizon, self.estimator.fuses_rows(window))
         return Replayed(loss, state, estimate, window)
 
     def replay(self, values: Values, streams: Round, statistics: bool = False) -> Iterator[Replayed]:
@@ -99,4 +100,4 @@ class Objective:
                     weighted = torch.linalg.solve_ex(estimate.velocity_covariance, error[..., None]).result[..., 0]
                     sums[2] += (window.valid * (error * weighted).sum(-1)).sum()
         mean, squared, nees = (sums / max(rows, 1)).tolist()
-        return Errors(mean, math.sqrt(squared), nees / 3, rows)
+        return Errors(mean, math.sqrt(squared), nees, rows)

@@ -49,7 +49,7 @@ def cuda_library(architectures: Sequence[str], **macros: object) -> ctypes.CDLL:
 
 def generated_library(source: Path) -> Path:
     """C that CasADi wrote: one long block, on which more optimisation costs minutes and gains little."""
-    level = "-O1" if source.stat().st_size < 1_500_000 else "-O0"
+    level = "-O1" if source.stat().st_size < 700_000 else "-O0"
     return _build(source, ["-x", "c", level, "-fno-math-errno", "-shared", "-fPIC", "-w"])
 
 

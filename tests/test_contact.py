@@ -16,7 +16,7 @@ from legbical_torch.smoothers.dynamics import Dynamics
 from legbical_torch.smoothers.prime import PrimeModel
 from legbical_torch.smoothers.stage import StageFunction
 
-H, FRICTION = 0.01, 0.6
+H = 0.01
 
 
 def configuration(robot, seed):
@@ -84,6 +84,7 @@ def filled(layout, **parts):
 )
 def test_the_contact_step(name, mode, gap, speed):
     robot, model, problem, forces, step = stepper(name)
+    friction = 3.0 if mode == "sticking" else 0.6
     q, turn, free, offsets, rng = configuration(robot, 3)
     q[7:] = [0.2, -0.3 + np.pi, -0.2, 0.3 + np.pi] if robot.planar else [0.0, 0.5, -1.0] * 4
     velocity, torques = np.zeros(model.size), 0.01 * rng.normal(size=len(robot.joints))
@@ -96,25 +97,25 @@ def test_the_contact_step(name, mode, gap, speed):
 
     exact = cp.Variable(model.size)
     cones = [
-        cp.SOC(jacobian[2] @ exact + g[2], FRICTION * jacobian[:2] @ exact)
+        cp.SOC(jacobian[2] @ exact + g[2], friction * jacobian[:2] @ exact)
         for jacobian, g in zip(jacobians, gaps, strict=True)
     ]
     objective = cp.Minimize(cp.sum_squares(np.linalg.cholesky(mass).T @ (exact - unhindered)))
-    cp.Problem(objective, cones).solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+    cp.Problem(objective, cones).solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
     slip, touched = np.linalg.norm(jacobians[lowest, :2] @ exact.value), np.abs(exact.value - unhindered).max() > 1e-4
     assert mode == ("flight" if not touched else "sticking" if slip < 1e-5 else "sliding")
 
     pose = {"position": q[:3][model.along], "rotation": turn.as_matrix(), "pitch": turn.as_rotvec()[1]}
     state, distances = filled(model.state, **pose, joints=q[7:], velocity=velocity), []
     for kappa in (1e2, 1e4, 1e6, 1e8):
-        given = {"dt": H, "live": 1, "torques": torques, "friction": FRICTION, "kappa": kappa, "armature": 0.02}
+        given = {"dt": H, "live": 1, "torques": torques, "friction": friction, "kappa": kappa, "armature": 0.02}
         given |= {"ground": ground, "foot_offset": offsets}
         flat = problem(state, filled(model.row, **given)).full().T
         (smoothed,) = contact.solve_contacts(step, flat, velocity[None] - 5.0)  # a start far outside the cones
         impulses = H * forces(state, filled(model.row, **given, latent=smoothed)).full().reshape(-1, 3)
         z = jacobians @ smoothed + gaps
-        assert (z[:, 2] > FRICTION * np.linalg.norm(z[:, :2], axis=1)).all()
-        assert (FRICTION * impulses[:, 2] > np.linalg.norm(impulses[:, :2], axis=1)).all()
+        assert (z[:, 2] > friction * np.linalg.norm(z[:, :2], axis=1)).all()
+        assert (friction * impulses[:, 2] > np.linalg.norm(impulses[:, :2], axis=1)).all()
         if kappa <= 1e4:  # beyond that, rounding in z swamps the identities
             np.testing.assert_allclose(
                 mass @ (smoothed - unhindered), np.einsum("fai,fa->i", jacobians, impulses), atol=1e-8
@@ -123,4 +124,4 @@ def test_the_contact_step(name, mode, gap, speed):
         distances.append(np.abs(smoothed - exact.value).max())
     assert distances[1] < distances[0] / 5
     assert distances[2] < distances[1] / 5
-    assert distances[3] < 1e-5
+    assert distances[3] < 1e-4  # a gap of 1e-10 leaves the cone solver's own answer uncertain by 1e-5

@@ -8,7 +8,7 @@ import torch
 from legbical_torch.estimators.window import Window
 from legbical_torch.filters import State, Trajectory
 from legbical_torch.logs import Segment
-from legbical_torch.parameters import Values
+from legbical_torch.parameters import Geometry, Values
 from legbical_torch.robot import Robot
 
 
@@ -38,6 +38,10 @@ class Estimator(torch.nn.Module, ABC):
     @abstractmethod
     def compile(self, data: Window) -> None:
         """Build now whatever the first call on such data would."""
+
+    def better_start(self, data: Window, geometry: Sequence[Geometry]) -> Values:
+        """Geometry that this estimator would rather be trained from, if any."""
+        return {}
 
     def fuses_rows(self, window: Window) -> bool:
         """Whether the leg model and the loss should run compiled as well."""

@@ -13,10 +13,11 @@ from torch import Tensor
 from legbical_torch import lie
 from legbical_torch.conventions import Array
 from legbical_torch.estimators.dynamic_window import DynamicWindow
+from legbical_torch.estimators.ground import reach_the_ground
 from legbical_torch.estimators.smoothing import Smoother
 from legbical_torch.filters import Trajectory
 from legbical_torch.logs import Segment
-from legbical_torch.parameters import Values
+from legbical_torch.parameters import Geometry, Values
 from legbical_torch.robot import Robot
 from legbical_torch.robot.tree import Tree
 from legbical_torch.smoothers.newton import Solution
@@ -61,6 +62,9 @@ class PrimeFIE(Smoother):
 
     def window(self, segments: Sequence[Segment], robot: Robot, dtype: torch.dtype = torch.float64) -> DynamicWindow:
         return DynamicWindow.with_marker(segments, robot, self.contact.marker_every)
+
+    def better_start(self, data: Any, geometry: Sequence[Geometry]) -> Values:
+        return reach_the_ground(data, geometry, self.contact.ground_height)
 
     def rows(self, window: Any, values: Values) -> Tensor:
         own, contact = window.map(lambda part: part[0]), self.contact

@@ -14,8 +14,9 @@ from legbical_torch.smoothers import symbolic
 from legbical_torch.smoothers.model import Layout
 from legbical_torch.smoothers.stage import StageFunction
 
-_ITERATIONS, _DECREMENT = 200, 1e-7  # the step that follows so small a Newton decrement is exact to rounding
+_ITERATIONS, _DECREMENT = 40, 1e-6  # the step that follows so small a Newton decrement is exact to rounding
 _HALVINGS = 8
+_KAPPA = -1  # its place in `problem_layout`
 
 
 def barriers(z: SX, friction: SX) -> SX:
@@ -76,9 +77,9 @@ def newton_step(size: int, feet: int) -> ca.Function:
     )
 
 
-def solve_contacts(step: StageFunction, problems: Array, start: Array) -> Array:
-    """v_κ of every stage, all solved together. A stage that does not converge gets NaN."""
-    velocity, active = np.nan_to_num(start), np.arange(len(start))
+def _descend(step: StageFunction, problems: Array, start: Array) -> tuple[Array, np.ndarray]:
+    """The velocities, and which stages have not converged."""
+    velocity, active = start.copy(), np.arange(len(start))
     for _ in range(_ITERATIONS):
         velocity[active], decrement = step(
             velocity[active], problems if len(active) == len(start) else problems[active]
@@ -86,5 +87,18 @@ def solve_contacts(step: StageFunction, problems: Array, start: Array) -> Array:
         active = active[decrement[:, 0] > _DECREMENT]
         if not len(active):
             break
-    velocity[active] = np.nan
+    return velocity, active
+
+
+def solve_contacts(step: StageFunction, problems: Array, start: Array) -> Array:
+    """v_κ of every stage, all solved together. A stage that does not converge gets NaN."""
+    start = np.nan_to_num(start)
+    velocity, slow = _descend(step, problems, start)
+    if len(slow):  # they creep along a sharp cone's wall, so follow the central path from a soft one
+        own, found, kappa = problems[slow], start[slow], problems[slow, _KAPPA]
+        for decades in reversed(range(int(np.log10(max(kappa.max(), 1))) + 2)):
+            own[:, _KAPPA] = kappa / 10**decades
+            found, failed = _descend(step, own, found)
+        found[failed] = np.nan
+        velocity[slow] = found
     return velocity

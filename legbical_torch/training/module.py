@@ -37,8 +37,8 @@ class Calibrator(LightningModule):
     def on_train_start(self) -> None:
         if not self.progress.validations:
             self.validate()
-            if self.problem.stillness:
-                self.calibrated.move_geometry(self.problem.stillness.values())
+            if start := self.problem.better_start():
+                self.calibrated.move_geometry(start)
                 self.validate()
 
     def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:

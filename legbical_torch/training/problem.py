@@ -25,6 +25,12 @@ class Problem:
         """In the data's precision. The coordinates themselves are always float64."""
         return {name: value.to(self.train.data.dt.dtype) for name, value in self.parameters(coordinates).items()}
 
+    def better_start(self) -> Values:
+        """Geometry that the data suggests before any training, if any."""
+        if self.stillness:
+            return self.stillness.values()
+        return self.train.estimator.better_start(self.train.data, self.parameters.geometry)
+
     def penalty(self, values: Values) -> Tensor | float:
         return self.stillness_weight * self.stillness(values) if self.stillness else 0.0
 

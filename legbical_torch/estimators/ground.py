@@ -25,7 +25,7 @@ def _resting(heights: Array) -> np.ndarray:
 
 
 def reach_the_ground(data: DynamicWindow, geometry: Sequence[Geometry], ground_height: float) -> Values:
-    """The foot and marker offsets nearest their start, as their priors measure it, that put stance feet on the ground."""
+    """The foot and marker offsets nearest their start, by their priors, that put stance feet on the ground."""
     feet, marker, turn = (
         {part.name: part for part in geometry}[n] for n in ("foot_offset", "marker_offset", "marker_rotation")
     )

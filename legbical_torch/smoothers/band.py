@@ -48,7 +48,7 @@ class Band:
         self._library = native.cpu_library("stages.cpp", width=self.width) if compiled else None
 
     def factor(self, values: Array, damping: float) -> Factor | None:
-        """From (T, non-zeros). None if the sum, its diagonal raised by the share `damping`, is not positive definite."""
+        """From (T, non-zeros). None if the sum, with `damping` times its diagonal added, is not positive definite."""
         band, split = np.zeros((len(values), self.size * self.width)), self._earlier
         stored = band.reshape(-1, self.width).T
         if self._library:

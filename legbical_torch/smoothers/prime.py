@@ -1,4 +1,4 @@
-"""The stage of the PRIME FIE: a smoothed contact step, with joint and marker measurements ("Contact-Aware Modeling")."""
+"""The stage of the PRIME FIE: a smoothed contact step, with joint and marker measurements."""
 
 import casadi as ca
 from casadi import SX

@@ -75,6 +75,7 @@ class Segment:
     true_dq: Array | None = None
     armature: float = 0.0
     truth_has_velocity: bool = False  # if not, the reference's velocity was fitted to its positions
+    has_truth: bool = True  # if not, no row of the reference is valid, and it holds the base's motion by odometry
 
 
 def missing_torques(name: str, joints: tuple[str, ...]) -> str:

@@ -1,9 +1,9 @@
 """From a log as it was read to the aligned train, validation and test segments."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from legbical_torch.conventions import Array, Mask
 from legbical_torch.errors import LegbicalError
 from legbical_torch.logs.contacts import fit_thresholds, hysteresis
 from legbical_torch.logs.delay import find_delay
-from legbical_torch.logs.log import Log, Segment, SimulatedTruth
+from legbical_torch.logs.log import Log, Reference, Segment, SimulatedTruth
+from legbical_torch.logs.odometry import odometry
 from legbical_torch.logs.ranges import Ranges, resolve, show
 from legbical_torch.logs.reference import Track, reference, select, tracks, tracks_outside
 from legbical_torch.logs.signals import WINDOW_S, differentiate, imu_runs
@@ -34,23 +35,34 @@ class Prepared:
     truth_delay_s: float  # positive when the truth is late
     contact_thresholds: Array | None  # (F, 2) off and on, where the flags came from forces
     notes: list[str]  # what was found or filled in
+    corrections: dict[str, Any] = field(default_factory=dict)  # what was changed in the log, as plain data
+    summary: dict[str, str] = field(default_factory=dict)  # what `legbical check` prints
 
 
 def prepare(
-    log: Log, robot: "Robot", ranges: Ranges, *, truth_delay_s: float | None = None, need_contacts: bool = True
+    log: Log,
+    robot: "Robot",
+    ranges: Ranges,
+    *,
+    truth_delay_s: float | None = None,
+    need_contacts: bool = True,
+    need_truth: bool = True,
 ) -> Prepared:
     """Split, align and fill in a log. The truth in the test range sets the test references and nothing else.
 
     `truth_delay_s` is found from the data when it is None. Without `need_contacts`, a log that cannot
-    give stance flags is accepted, and they are all false; so is one without an IMU.
+    give stance flags is accepted, and they are all false; so is one without an IMU. Without `need_truth`,
+    a log that has none is accepted, and its references come from odometry.
     """
     try:
-        return _prepare(log, robot, ranges, truth_delay_s, need_contacts)
+        return _prepare(log, robot, ranges, truth_delay_s, need_contacts, need_truth)
     except LegbicalError as error:
         raise LegbicalError(f"Log {log.name}: {error}") from error
 
 
-def _prepare(log: Log, robot: "Robot", ranges: Ranges, delay: float | None, need_contacts: bool) -> Prepared:
+def _prepare(
+    log: Log, robot: "Robot", ranges: Ranges, delay: float | None, need_contacts: bool, need_truth: bool
+) -> Prepared:
     for kind, has, needs in (("joints", log.joints, robot.joints), ("feet", log.feet, robot.feet)):
         if tuple(has) != tuple(needs):
             raise LegbicalError(f"Its {kind} are {', '.join(has)}, but the robot's are {', '.join(needs)}.")
@@ -59,7 +71,7 @@ def _prepare(log: Log, robot: "Robot", ranges: Ranges, delay: float | None, need
             "It has no IMU, and this estimator needs an IMU and contacts. Use estimator=prime, which needs neither, "
             "or for the STRIDE file data.recording=fast."
         )
-    if log.truth is None:
+    if log.truth is None and need_truth:
         raise LegbicalError(
             "There is no ground truth. Calibration needs the marker's pose in the columns "
             "gt_px, gt_py, gt_pz, gt_qx, gt_qy, gt_qz and gt_qw."
@@ -77,6 +89,16 @@ def _prepare(log: Log, robot: "Robot", ranges: Ranges, delay: float | None, need
         )
     dq = _joint_velocity(log, pieces, notes)
     contact, thresholds = _contacts(log, pieces, ~in_test, need_contacts, notes)
+    if log.truth is None:
+        notes.append("There is no ground truth: the attitude and velocity that start a stream come from IMU and legs.")
+        segments = {}
+        for name, span in spans.items():
+            rows = in_test if name == "test" else (log.t >= span[0]) & (log.t < span[1]) & ~in_test
+            cuts = (_unscored(log, robot, dq, contact, _within(piece, rows)) for piece in pieces)
+            segments[name] = [segment for segment in cuts if segment]
+            if not segments[name]:
+                raise LegbicalError(f"data.{name}={show(span)} lies in a gap of the IMU. Choose other ranges.")
+        return Prepared(segments["train"], segments["val"], segments["test"], Ranges(**spans), 0.0, thresholds, notes)
     if delay is None and isinstance(log.truth, SimulatedTruth):
         delay = 0.0
     if delay is None:
@@ -121,6 +143,17 @@ def _segment(log: Log, dq: Array, contact: Mask, found: list[Track], delay: floa
     rows = slice(rows.start + skip, rows.stop)
     if not whole.valid.any() or np.ptp(log.t[rows]) < SHORTEST_SEGMENT_S:
         return None
+    return _cut(log, dq, contact, rows, select(whole, slice(skip, None)))
+
+
+def _unscored(log: Log, robot: "Robot", dq: Array, contact: Mask, rows: slice) -> Segment | None:
+    if rows.start == rows.stop or np.ptp(log.t[rows]) < SHORTEST_SEGMENT_S:
+        return None
+    guess = odometry(robot, log.t[rows], log.gyro[rows], log.acc[rows], log.q[rows], dq[rows], contact[rows])
+    return _cut(log, dq, contact, rows, guess)
+
+
+def _cut(log: Log, dq: Array, contact: Mask, rows: slice, motion: Reference) -> Segment:
     return Segment(
         name=log.name,
         t=log.t[rows],
@@ -130,12 +163,13 @@ def _segment(log: Log, dq: Array, contact: Mask, found: list[Track], delay: floa
         dq=dq[rows],
         tau=None if log.tau is None else log.tau[rows],
         contact=contact[rows],
-        reference=select(whole, slice(skip, None)),
+        reference=motion,
         marker=None if log.marker is None else select(log.marker, rows),
         true_q=None if log.true_q is None else log.true_q[rows],
         true_dq=None if log.true_dq is None else log.true_dq[rows],
         armature=log.armature,
         truth_has_velocity=log.truth is not None and log.truth.velocity is not None,
+        has_truth=log.truth is not None,
     )
 
 

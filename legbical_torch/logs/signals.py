@@ -55,6 +55,13 @@ def slope(grid: Array, values: Array, samples: int) -> Array:
     return savgol_filter(values, samples, 2, deriv=1, delta=(grid[-1] - grid[0]) / (len(grid) - 1), axis=0)
 
 
+def smooth(values: Array, seconds: float, step: float) -> Array:
+    """A centred moving mean along the first axis."""
+    from scipy.ndimage import uniform_filter1d
+
+    return uniform_filter1d(values, 2 * round(seconds / step / 2) + 1, axis=0, output=np.float64)
+
+
 def differentiate(t: Array, values: Array) -> Array:
     """A central difference over a fixed time, since dividing by a single jittered step amplifies noise."""
     if len(t) < 2:

@@ -79,13 +79,18 @@ def read_logs(settings: DataSettings, robot: Robot, estimator: str = "inekf") ->
     return [default_log(robot)] if settings.path is None else load_logs(settings.path, robot, recording)
 
 
-def align(logs: list[Log], settings: DataSettings, robot: Robot, need_contacts: bool = True) -> dict[str, Prepared]:
+def align(
+    logs: list[Log], settings: DataSettings, robot: Robot, need_contacts: bool = True, need_truth: bool = True
+) -> dict[str, Prepared]:
     """Each log's segments, by its name."""
     ranges = Ranges(settings.train, settings.val, settings.test)
     if len({log.name for log in logs}) < len(logs):
         raise LegbicalError(f"The logs are named {[log.name for log in logs]}; expected a different name for each.")
     delay = settings.truth_delay_s
-    return {log.name: prepare(log, robot, ranges, truth_delay_s=delay, need_contacts=need_contacts) for log in logs}
+    return {
+        log.name: prepare(log, robot, ranges, truth_delay_s=delay, need_contacts=need_contacts, need_truth=need_truth)
+        for log in logs
+    }
 
 
 def gather(settings: Settings, robot: Robot) -> tuple[dict[str, Prepared], dict[str, Array]]:

@@ -23,7 +23,7 @@ _BLANKS = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none")
 
 
 @dataclass(frozen=True)
-class _Dialect:
+class Dialect:
     encoding: str
     separator: str  # a space stands for any run of white space
     decimal: str
@@ -32,7 +32,10 @@ class _Dialect:
 
 
 def read_delimited(path: Path) -> Columns:
-    dialect = _sniff(path)
+    return read_rows(path, _sniff(path))
+
+
+def read_rows(path: Path, dialect: Dialect) -> Columns:
     frame = _parse(path, dialect)
     lines = frame.index.to_numpy() + dialect.header_line + 1
     width = len(dialect.names)
@@ -62,7 +65,7 @@ def _encoding(path: Path) -> str:
     return "utf-8-sig"
 
 
-def _cells(line: str, separator: str) -> list[str]:
+def split_cells(line: str, separator: str) -> list[str]:
     if separator == " ":
         return [cell.strip('"') for cell in line.split()]
     try:
@@ -71,36 +74,43 @@ def _cells(line: str, separator: str) -> list[str]:
         return []
 
 
-def _sniff(path: Path) -> _Dialect:
+def read_head(path: Path) -> tuple[str, list[str]]:
+    """The encoding and the first lines."""
     encoding = _encoding(path)
     # Numbers are ASCII in every code page, and a name that is spoilt here fails to match the URDF.
     with path.open(encoding=encoding, errors="replace") as file:
         head = list(islice(file, HEAD_LINES))
     if not any(line.strip() for line in head):
         raise LegbicalError("The file is empty.")
+    return encoding, head
+
+
+def _sniff(path: Path) -> Dialect:
+    encoding, head = read_head(path)
     best: tuple[int, int, str, list[str]] = (0, 0, ",", [])
     for number, line in enumerate(head, start=1):
         for separator in ",;\t| ":
-            names = _cells(line.lstrip("\ufeff").lstrip("#% "), separator)
+            names = split_cells(line.lstrip("\ufeff").lstrip("#% "), separator)
             known = len({name for name in names if is_table_name(name)})
             if known > best[0]:
                 best = (known, number, separator, names)
     known, number, separator, names = best
     if not known:
         raise LegbicalError(
-            f"No header names the columns t, gyro_x, gyro_y and so on. The file starts with {head[0].strip()[:60]!r}."
+            f"No header names the columns t, gyro_x, gyro_y and so on. The file starts with {head[0].strip()[:60]!r}. "
+            "A table with other names, or a motion capture export, needs a YAML description: see docs/formats.md."
         )
     while not names[-1]:
         names.pop()
-    rows = [_cells(line, separator) for line in head[number:]]
+    rows = [split_cells(line, separator) for line in head[number:]]
     for offset, row in enumerate(rows, start=1):
         _check_width(row, len(names), number + offset)
     cells = [cell for row in rows for name, cell in zip(names, row, strict=False) if is_table_name(name)]
     decimal = "," if sum("," in cell for cell in cells) > sum("." in cell for cell in cells) else "."
-    return _Dialect(encoding, separator, decimal, tuple(names), number)
+    return Dialect(encoding, separator, decimal, tuple(names), number)
 
 
-def _parse(path: Path, dialect: _Dialect) -> "pd.DataFrame":
+def _parse(path: Path, dialect: Dialect) -> "pd.DataFrame":
     """The rows that are not blank, indexed by their distance from the header, with one spare column."""
     import pandas as pd
 
@@ -136,11 +146,11 @@ def _parse(path: Path, dialect: _Dialect) -> "pd.DataFrame":
     return frame[~blank] if blank.any() else frame
 
 
-def _check_widths(path: Path, dialect: _Dialect, lines: set[int] | None) -> None:
+def _check_widths(path: Path, dialect: Dialect, lines: set[int] | None) -> None:
     with path.open(encoding=dialect.encoding, errors="replace") as file:
         for number, line in enumerate(file, start=1):
             if number > dialect.header_line and (lines is None or number in lines):
-                _check_width(_cells(line, dialect.separator), len(dialect.names), number)
+                _check_width(split_cells(line, dialect.separator), len(dialect.names), number)
 
 
 def _check_width(cells: list[str], width: int, line: int) -> None:
@@ -156,14 +166,14 @@ def _check_width(cells: list[str], width: int, line: int) -> None:
         )
 
 
-def _check_ending(path: Path, dialect: _Dialect) -> None:
+def _check_ending(path: Path, dialect: Dialect) -> None:
     """A file cut inside its last number still parses. The signs are no final line break and a short last cell."""
     with path.open("rb") as file:
         file.seek(max(0, path.stat().st_size - 2**16))
         tail = file.read().replace(b"\0", b"").decode("latin-1")
     if tail.endswith(("\n", "\r")):
         return
-    rows = [_cells(line, dialect.separator) for line in tail.splitlines()[-20:]]
+    rows = [split_cells(line, dialect.separator) for line in tail.splitlines()[-20:]]
     cells = [row[-1] for row in rows if len(row) == len(dialect.names)]
     if len(cells) > 5 and 0 < len(cells[-1]) < min(map(len, cells[1:-1])) - 2:
         raise LegbicalError(

@@ -9,6 +9,7 @@ import numpy as np
 
 from legbical_torch.errors import LegbicalError
 from legbical_torch.logs.columns import Columns, is_table_name
+from legbical_torch.logs.formats.limits import TABLE_BYTES, check_size
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, tokenize.TokenError, EOFError, ValueError, RuntimeError, SyntaxError)
 
@@ -17,6 +18,7 @@ def read_npz(path: Path) -> Columns:
     try:
         with zipfile.ZipFile(path) as archive:
             members = archive.infolist()
+            check_size(sum(member.file_size for member in members), TABLE_BYTES, "Unpacked, the file")
             names = tuple(member.filename.removesuffix(".npy").strip() for member in members)
             arrays = {i: _column(archive, members[i], name) for i, name in enumerate(names) if is_table_name(name)}
     except _DAMAGE as error:

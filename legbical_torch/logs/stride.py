@@ -10,6 +10,7 @@ import numpy as np
 
 from legbical_torch.conventions import GRAVITY, Array
 from legbical_torch.errors import LegbicalError, choices
+from legbical_torch.logs.formats.arrays import check_mat_size
 from legbical_torch.logs.log import Log, Reference, SimulatedTruth
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ GEAR_RATIO = 71.2
 # true motion gives its true torques to 0.03 N m; without it, the error is tens of N m.
 ARMATURE = 1.683
 _PLANE, _PITCH, _LEGS = slice(0, 2), 2, slice(3, 7)
-_ONLY = "The only MAT file that is read is the paper's stride_demo.mat; write other logs as plain tables."
+_ONLY = "A MAT file other than the paper's stride_demo.mat needs a YAML description: see docs/formats.md."
 
 
 def read_stride(path: Path, robot: "Robot", recording: str) -> Log:
@@ -49,7 +50,10 @@ class _Fields:
 
         with path.open("rb") as file:
             try:
+                check_mat_size(path)
                 found = loadmat(file, simplify_cells=True, variable_names=[recording]).get(recording)
+            except LegbicalError:
+                raise
             except NotImplementedError as error:
                 raise LegbicalError(f"This is a MATLAB 7.3 file. {_ONLY}") from error
             except Exception as error:  # scipy reports damage through many types, zlib's among them

@@ -61,6 +61,11 @@ def table_to_log(columns: Columns, robot: "Robot", name: str) -> Log:
     )
 
 
+def table_to_truth(columns: Columns, robot: "Robot", t: Array, notes: list[str]) -> Truth | None:
+    """The truth alone, from columns on its own increasing stamps."""
+    return _truth(_Table(columns, robot), t, np.ones(len(t), bool), notes)
+
+
 class _Table:
     """Columns looked up by the names that the plain table and the URDF give them."""
 

@@ -38,7 +38,8 @@ class Bag:
         self.cdr, self.messages = path.suffix.lower() != ".bag" or path.is_dir(), messages
         check_size(sum(file.stat().st_size for file in (path.iterdir() if path.is_dir() else [path])), BAG_BYTES)
         with damage("a bag that was closed; `rosbag reindex` or `ros2 bag reindex` may mend it"):
-            self.reader: Any = stack.enter_context((rosbag2.Reader if self.cdr else rosbag1.Reader)(path))
+            self.reader: Any = rosbag2.Reader(path) if self.cdr else rosbag1.Reader(path)
+            stack.enter_context(self.reader)
         self.connections = [connection for connection in self.reader.connections if connection.msgcount]
         self.kinds = {connection.topic: connection.msgtype.rpartition("/")[2] for connection in self.connections}
         self._fields: dict[str, Fields] = {}
@@ -74,7 +75,8 @@ class Bag:
         if count > TOPIC_MESSAGES:
             raise LegbicalError(f"{topic} has {count:,} messages; the limit is {TOPIC_MESSAGES:,}.")
         types, skip = self._types(connections[0]), _UNUSED_OF_LOWSTATE if self.kinds[topic] == "LowState" else _UNUSED
-        messages, batches, size = self.reader.messages(connections), [], 0
+        messages, size = self.reader.messages(connections), 0
+        batches: list[Fields] = []
         while batch := list(islice(messages, _BATCH if batches else 1)):
             _, received, raw = zip(*batch, strict=True)
             size += sum(map(len, raw))
@@ -89,7 +91,8 @@ class Bag:
         from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
 
         # ROS 1 has time and duration built in, so its definitions leave them out.
-        text, types = connection.msgdef.data, {}
+        types: dict[str, Any] = {}
+        text = connection.msgdef.data
         for name in ("Time", "Duration"):
             types |= get_types_from_msg("int32 sec\nuint32 nanosec", f"builtin_interfaces/msg/{name}")
         if text.strip() and connection.msgdef.format.name == "MSG":

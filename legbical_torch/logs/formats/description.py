@@ -100,7 +100,11 @@ def specs_of(tree: Any, folder: Path) -> list[Spec]:
             if "unit" in own:
                 _choose(own["unit"], UNITS[signal], f"{group}.{signal}.unit")
             if "file" in shared | own:
-                flags = {"asked": signal in node, "group_asked": group in tree, "own_file": "file" in own}
+                flags: dict[str, Any] = {
+                    "asked": signal in node,
+                    "group_asked": group in tree,
+                    "own_file": "file" in own,
+                }
                 specs.append(Spec(group, signal, **(_inherit(shared, own) | flags)))
             elif signal in node:
                 raise LegbicalError(f"{group}.{signal} has no file. Give `file` there, under {group}, or at the top.")

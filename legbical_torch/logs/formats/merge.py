@@ -111,9 +111,11 @@ def _resampled(stream: Stream, t: Array) -> Array:
     before = (np.searchsorted(own, t + _SAME_S) - 1).clip(0)
     between = t - own[before] > _SAME_S
     result = values[before]
-    if stream.spec.signal != "contact":
-        low = before[between].clip(max=len(own) - 2)
-        share = (t[between] - own[low]) / (own[low + 1] - own[low])
+    low = before[between].clip(max=len(own) - 2)
+    share = (t[between] - own[low]) / (own[low + 1] - own[low])
+    if stream.spec.signal == "contact":  # holding a flag would delay it by half a period
+        result[between] = values[low + (share > 0.5)]
+    else:
         result[between] = values[low] + share[:, None] * (values[low + 1] - values[low])
     return result
 

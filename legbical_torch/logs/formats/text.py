@@ -50,7 +50,7 @@ def text_sheet(path: Path, kind: str | None, body: str | None) -> Sheet:
     sheet = read(names, header + 1)
     if any(name.startswith(tuple(_EUROC.values())) for name in sheet.names):
         return _euroc(sheet)
-    return replace(sheet, sparse=sheet.names[0].lower() in ("__time", "time"))
+    return replace(sheet, sparse=any(name.lower() in ("__time", "time") for name in sheet.names))
 
 
 def _score(cells: list[str]) -> int:

@@ -49,8 +49,8 @@ def presets(fields: Fields, robot: str, names: tuple | None) -> dict[str, Mappin
 
 def tick_clock(tick: np.ndarray, receive: Array) -> tuple[Array, str]:
     """The tick in seconds on the recorder's clock, or the receive time if it keeps no steady pace with that."""
-    steps = (np.diff(tick.astype(np.int64)) + 2**31) % 2**32 - 2**31
-    count = np.r_[0, np.cumsum(steps)]
+    steps = np.diff(tick.astype(np.uint32)).astype(np.int32)  # unsigned subtraction undoes the wrap
+    count = np.r_[0, np.cumsum(steps, dtype=np.int64)]
     for unit, seconds in (("milliseconds", 1e-3), ("microseconds", 1e-6)):
         lag = receive - seconds * count
         low, high = np.percentile(lag, [5, 95])

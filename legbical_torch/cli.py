@@ -9,6 +9,7 @@ from legbical_torch.errors import LegbicalError, choices
 # Each has a module in commands/, and here its config in conf/ and what it does.
 COMMANDS = {
     "train": ("config", "learn the noise and the kinematics from a log"),
+    "check": ("check", "summarise a log, and say what is wrong with it"),
     "simulate": ("simulate", "write a simulated log with planted values"),
 }
 

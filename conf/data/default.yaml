@@ -8,3 +8,25 @@ val: null
 test: null
 # How late the truth is, in s. null: found from the gyro.
 truth_delay_s: null
+# Where stance comes from: flags, forces or torques. auto: the first of these that the log has and that is alive.
+contacts: auto
+
+# `legbical check` prints whichever of the following a log needs.
+# Which of gyro, q and dq are in degrees.
+degrees: []
+# The accelerometer's unit: m/s2 or g.
+acc_unit: m/s2
+# What the columns really hold where their names are wrong: for each of the robot's joints or feet in turn, the one
+# whose values are under its name. null: the names are right.
+joint_order: null
+foot_order: null
+# The order of the truth's quaternion: xyzw or wxyz.
+truth_quaternion: xyzw
+# The truth's up axis (x, y, z, -x, -y or -z) and length unit (m, cm or mm). null: found from gravity and the legs.
+truth_up: null
+truth_unit: null
+# The rotation vector from the marker body's axes to the base's, rad. It is taken out of the truth, and
+# geometry.marker_rotation is what remains. null: found from the data, and taken out if it exceeds 0.1 rad.
+truth_rotation: null
+# Findings to go on with regardless, by the names that their messages give.
+accept: []

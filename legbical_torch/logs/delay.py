@@ -4,19 +4,20 @@ At each delay the two rates are compared after the best constant rotation and bi
 marker's mounting nor the IMU's matters. The misfit is 1 - correlation.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from legbical_torch.conventions import Array, Mask
 from legbical_torch.logs.log import Log, Truth
 from legbical_torch.logs.ranges import Span
-from legbical_torch.logs.reference import Track, tracks_outside
-from legbical_torch.logs.signals import WINDOW_S, imu_runs, interpolate, period, slope, uniform_grid, window
+from legbical_torch.logs.reference import Track, select, tracks, tracks_outside
+from legbical_torch.logs.signals import WINDOW_S, imu_runs, interpolate, period, sampled, slope, uniform_grid, window
 
 SEARCH_STEP_S = 0.01
 CANDIDATES = 6
 MOST_SAMPLES = 60_000  # in the refinement; more no longer change the answer
+STRETCHES, STRETCH_S = 10, 30.0  # of a longer truth
 WORST_MISFIT = 0.5
 WORST_DEVIATION_S = 0.01
 NEAR_S = 2.0
@@ -58,7 +59,33 @@ class _Fit:
 def find_delay(log: Log, truth: Truth, test: Span) -> tuple[float, str]:
     """The delay in seconds, positive when the truth is late, and a sentence on how it was found."""
     gyro = _smooth_gyro(log)
-    fits = _search(gyro, tracks_outside(truth, *test))
+    truth = select(truth, sampled(truth.t, STRETCHES, STRETCH_S))
+    # Stamps from another epoch would lose the search's step to rounding.
+    origin = float(truth.t[0]) if truth.t[0] > log.t[-1] or truth.t[-1] < 0 else 0.0
+    truth = replace(truth, t=truth.t - origin)
+    fits = _search(gyro, tracks(truth) if origin else tracks_outside(truth, *test))
+    if fits and (origin or abs(fits[0].delay) > NEAR_S):
+        # On another clock, a stamp does not say whether its row shows the test range. So this first search only
+        # picks the whole second, and the delay is fitted without the test range once the clocks are that close.
+        shift = round(fits[0].delay + origin) - origin
+        if _plausible(fits[0]) and len(_alike(fits)) == 1:
+            nearer = replace(truth, t=truth.t - shift)
+            return _nearby(gyro, nearer, test, _search(gyro, tracks_outside(nearer, *test)), origin + shift)
+    return _nearby(gyro, truth, test, [] if origin else fits, 0.0)
+
+
+def _plausible(fit: _Fit) -> bool:
+    return fit.misfit <= WORST_MISFIT and fit.deviation <= WORST_DEVIATION_S
+
+
+def _alike(fits: list[_Fit]) -> list[_Fit]:
+    """Those that only chance sets apart from the best."""
+    chance = max(0.05, 4 / np.sqrt(3 * fits[0].seconds / WINDOW_S))
+    return [fit for fit in fits if fit.misfit <= fits[0].misfit * (1 + chance) + 1e-4]
+
+
+def _nearby(gyro: _Gyro, truth: Truth, test: Span, fits: list[_Fit], shift: float) -> tuple[float, str]:
+    """The verdict on the `fits` of a truth whose stamps have had `shift` taken off."""
     if fits:
         # Which rows show the test range is known only now. A coarse guard keeps them from moving its edge.
         guard = np.ceil(abs(fits[0].delay) / 0.25 + 0.2) * 0.25
@@ -66,21 +93,21 @@ def find_delay(log: Log, truth: Truth, test: Span) -> tuple[float, str]:
         if guard <= NEAR_S and (((truth.t >= test[0] - early) & (truth.t < test[0])) | (truth.t > test[1])).any():
             fits = _search(gyro, tracks_outside(truth, test[0] - early, test[1] + late))
     advice = "Took it as 0; set data.truth_delay_s if it is known."
-    if not fits or fits[0].misfit > WORST_MISFIT or fits[0].deviation > WORST_DEVIATION_S:
+    if not fits or not _plausible(fits[0]):
         return 0.0, f"The truth's delay is not determined: gyro and truth share too little rotation. {advice}"
     best = fits[0]
-    chance = max(0.05, 4 / np.sqrt(3 * best.seconds / WINDOW_S))
-    equal = [fit for fit in fits if fit.misfit <= best.misfit * (1 + chance) + 1e-4]
+    equal = _alike(fits)
     near = [fit for fit in equal if abs(fit.delay) < NEAR_S]
     if len(equal) > 1 and len(near) != 1:
-        delays = " and ".join(f"{fit.delay:.3f} s" for fit in sorted(equal, key=lambda fit: abs(fit.delay))[:2])
+        delays = " and ".join(f"{fit.delay + shift:.3f} s" for fit in sorted(equal, key=lambda fit: abs(fit.delay))[:2])
         return (
             0.0,
             f"The truth's delay is not determined: the motion repeats or is slow, and {delays} fit alike. {advice}",
         )
     best = near[0] if near else best
-    return best.delay, (
-        f"The truth is {abs(best.delay):.4f} s {'late' if best.delay >= 0 else 'early'}, "
+    delay = best.delay + shift
+    return delay, (
+        f"The truth is {abs(delay):.4f} s {'late' if delay >= 0 else 'early'}, "
         f"by its angular rate against the gyro (correlation {1 - best.misfit:.3f})."
     )
 

@@ -1,6 +1,7 @@
 """From motion capture samples to a pose and its rates at any time, never across an occlusion."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
@@ -12,6 +13,8 @@ from legbical_torch.logs.signals import changed, interpolate, period, runs, slop
 GAP_S, GAP_PERIODS = 0.03, 2.5  # a longer step than both is an occlusion, not jitter
 ARM_M = 0.3  # weighs a turn against a shift
 FROZEN_SPEED = 0.1  # m/s; no robot stops dead from this within a sample
+JUMP_M = 0.05  # in one step, beyond what the neighbouring steps explain
+STRAY_S = 1.0  # between two jumps, a shorter run is the tracker following something else
 _EDGE_S = 1e-9
 
 Rows = TypeVar("Rows", Truth, Reference)
@@ -44,7 +47,11 @@ def tracks(truth: Truth) -> list[Track]:
     truth = select(truth, fresh | _still(truth, fresh, gap))
     truth = select(truth, ~_queued(truth.t, step, gap))
     samples = window(step)
-    long = [run for run in runs(truth.t, gap) if truth.t[run.stop - 1] - truth.t[run.start] > (samples - 1.4) * step]
+    long = [
+        run
+        for run in _unbroken(truth, step, gap)
+        if truth.t[run.stop - 1] - truth.t[run.start] > (samples - 1.4) * step
+    ]
     return [_track(select(truth, run), step, samples) for run in long]
 
 
@@ -80,13 +87,30 @@ def reference(found: list[Track], t: Array) -> Reference:
     return Reference(valid, position[last], _matrices(xyzw[last]), velocity, angular_velocity)
 
 
+def _moves(position: Array, xyzw: Array) -> Array:
+    return np.linalg.norm(np.diff(position, axis=0), axis=1) + 2 * ARM_M * np.linalg.norm(np.diff(xyzw, axis=0), axis=1)
+
+
+def _unbroken(truth: Truth, step: float, gap: float) -> list[slice]:
+    """The runs between gaps and jumps."""
+    from scipy.ndimage import median_filter
+
+    if len(truth.t) < 2:
+        return runs(truth.t, gap)
+    steps, moves = np.diff(truth.t), _moves(truth.position, truth.xyzw)
+    usual = median_filter(moves, 9, mode="mirror") * np.maximum(steps / step, 1)
+    jumps = np.r_[False, (moves > JUMP_M + 6 * usual) & (steps <= gap), False]
+    edges = np.flatnonzero(jumps | np.r_[True, steps > gap, True]).tolist()
+    strays = [jumps[a] and jumps[b] and truth.t[b] - truth.t[a] < STRAY_S for a, b in pairwise(edges)]
+    return [slice(a, b) for (a, b), stray in zip(pairwise(edges), strays, strict=True) if not stray]
+
+
 def _still(truth: Truth, fresh: Mask, gap: float) -> Mask:
     """The rows that repeat because nothing moves, rather than because the sensor is slow or has lost the body."""
     first = np.flatnonzero(fresh)
     last = np.r_[first[1:], len(fresh)] - 1
     t = truth.t[first]
-    moves = np.linalg.norm(np.diff(truth.position[first], axis=0), axis=1)
-    moves += 2 * ARM_M * np.linalg.norm(np.diff(truth.xyzw[first], axis=0), axis=1)
+    moves = _moves(truth.position[first], truth.xyzw[first])
     stops_dead = np.r_[0.0, moves / np.diff(t)] > FROZEN_SPEED
     leaving = np.r_[moves, 0.0]
     jumps_away = leaving > 3 * np.r_[leaving[1:], 0.0] + 1e-3

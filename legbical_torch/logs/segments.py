@@ -1,7 +1,7 @@
 """From a log as it was read to the aligned train, validation and test segments."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -9,11 +9,11 @@ import numpy as np
 
 from legbical_torch.conventions import Array, Mask
 from legbical_torch.errors import LegbicalError
-from legbical_torch.logs.contacts import fit_thresholds, hysteresis
-from legbical_torch.logs.delay import find_delay
-from legbical_torch.logs.log import Log, Reference, Segment, SimulatedTruth
+from legbical_torch.logs.contacts import find_contacts
+from legbical_torch.logs.delay import NEAR_S, find_delay
+from legbical_torch.logs.log import Log, Reference, Segment, SimulatedTruth, Truth
 from legbical_torch.logs.odometry import odometry
-from legbical_torch.logs.ranges import Ranges, resolve, show
+from legbical_torch.logs.ranges import Ranges, Span, resolve, show
 from legbical_torch.logs.reference import Track, reference, select, tracks, tracks_outside
 from legbical_torch.logs.signals import WINDOW_S, differentiate, imu_runs
 
@@ -47,22 +47,23 @@ def prepare(
     truth_delay_s: float | None = None,
     need_contacts: bool = True,
     need_truth: bool = True,
+    contacts: str = "auto",
 ) -> Prepared:
     """Split, align and fill in a log. The truth in the test range sets the test references and nothing else.
 
     `truth_delay_s` is found from the data when it is None. Without `need_contacts`, a log that cannot
     give stance flags is accepted, and they are all false; so is one without an IMU. Without `need_truth`,
-    a log that has none is accepted, and its references come from odometry.
+    a log that has none is accepted, and its references come from odometry. Units and frames are taken on trust:
+    `checks.examine` tests them.
     """
     try:
-        return _prepare(log, robot, ranges, truth_delay_s, need_contacts, need_truth)
+        _require(log, robot, truth_delay_s, need_contacts, need_truth)
+        return _prepare(log, robot, ranges, truth_delay_s, need_contacts, contacts)
     except LegbicalError as error:
         raise LegbicalError(f"Log {log.name}: {error}") from error
 
 
-def _prepare(
-    log: Log, robot: "Robot", ranges: Ranges, delay: float | None, need_contacts: bool, need_truth: bool
-) -> Prepared:
+def _require(log: Log, robot: "Robot", delay: float | None, need_contacts: bool, need_truth: bool) -> None:
     for kind, has, needs in (("joints", log.joints, robot.joints), ("feet", log.feet, robot.feet)):
         if tuple(has) != tuple(needs):
             raise LegbicalError(f"Its {kind} are {', '.join(has)}, but the robot's are {', '.join(needs)}.")
@@ -78,6 +79,11 @@ def _prepare(
         )
     if delay is not None and not (isinstance(delay, Real) and math.isfinite(delay)):
         raise LegbicalError(f"data.truth_delay_s is {delay!r}; expected a number of seconds, or null to find it.")
+
+
+def _prepare(
+    log: Log, robot: "Robot", ranges: Ranges, delay: float | None, need_contacts: bool, source: str
+) -> Prepared:
     notes = list(log.notes)
     spans = resolve(ranges, float(log.t[-1]), notes)
     start, end = spans["test"]
@@ -88,45 +94,61 @@ def _prepare(
             f"Gaps in the IMU split the log into {len(pieces)} pieces; the first is at {log.t[pieces[0]][-1]:.2f} s."
         )
     dq = _joint_velocity(log, pieces, notes)
-    contact, thresholds = _contacts(log, pieces, ~in_test, need_contacts, notes)
+    contact, thresholds, found_in = find_contacts(log, robot, pieces, ~in_test, source, need_contacts, notes)
+    corrections: dict[str, Any] = {"contacts": found_in} if found_in == "torques" else {}
+    inside = {name: (log.t >= a) & (log.t < b) & ~in_test for name, (a, b) in spans.items()} | {"test": in_test}
+    segments = {}
     if log.truth is None:
+        delay = 0.0
         notes.append("There is no ground truth: the attitude and velocity that start a stream come from IMU and legs.")
-        segments = {}
-        for name, span in spans.items():
-            rows = in_test if name == "test" else (log.t >= span[0]) & (log.t < span[1]) & ~in_test
+        for name, rows in inside.items():
             cuts = (_unscored(log, robot, dq, contact, _within(piece, rows)) for piece in pieces)
             segments[name] = [segment for segment in cuts if segment]
             if not segments[name]:
-                raise LegbicalError(f"data.{name}={show(span)} lies in a gap of the IMU. Choose other ranges.")
-        return Prepared(segments["train"], segments["val"], segments["test"], Ranges(**spans), 0.0, thresholds, notes)
-    if delay is None and isinstance(log.truth, SimulatedTruth):
+                raise LegbicalError(f"data.{name}={show(spans[name])} lies in a gap of the IMU. Choose other ranges.")
+    else:
+        delay = _delay(log, log.truth, spans["test"], delay, notes)
+        truth, rest = log.truth, delay
+        if abs(delay) > NEAR_S:  # on another clock, a raw stamp in the test range says nothing of its row
+            truth, rest = replace(truth, t=truth.t - delay), 0.0
+            corrections["truth_clock_offset_s"] = delay
+        fitting = tracks_outside(truth, start, end, rest)
+        scoring = tracks(select(truth, (truth.t > start + rest - 1) & (truth.t < end + rest + 1)))
+        for name, rows in inside.items():
+            found = scoring if name == "test" else fitting
+            cuts = (_segment(log, dq, contact, found, rest, _within(piece, rows)) for piece in pieces)
+            segments[name] = [segment for segment in cuts if segment]
+            if not segments[name]:
+                raise LegbicalError(
+                    f"data.{name}={show(spans[name])} holds no stretch with both IMU and ground truth. Less its delay "
+                    f"of {delay:.3f} s, the truth lies within {show((truth.t[0] - rest, truth.t[-1] - rest))}. "
+                    "Choose other ranges or, if the clocks differ, give their offset as data.truth_delay_s."
+                )
+            share = sum(segment.reference.valid.sum() for segment in segments[name]) / rows.sum()
+            if share < 0.9:
+                notes.append(f"Only {share:.0%} of data.{name} has usable truth; the rest is not scored.")
+        notes += _masked(segments["train"] + segments["val"] + segments["test"])
+    parts = segments["train"], segments["val"], segments["test"]
+    return Prepared(*parts, Ranges(**spans), delay, thresholds, notes, corrections)
+
+
+def _delay(log: Log, truth: Truth, test: Span, delay: float | None, notes: list[str]) -> float:
+    if delay is None and isinstance(truth, SimulatedTruth):
         delay = 0.0
     if delay is None:
-        delay, note = find_delay(log, log.truth, spans["test"])
+        delay, note = find_delay(log, truth, test)
         notes.append(note)
-    if log.truth.velocity is None:
+    if truth.velocity is None:
         notes.append(f"Took the truth's velocity from its positions, by a local fit over {WINDOW_S * 1e3:.0f} ms.")
+    return float(delay)
 
-    fitting = tracks_outside(log.truth, start, end, delay)
-    scoring = tracks(select(log.truth, (log.truth.t > start + delay - 1) & (log.truth.t < end + delay + 1)))
-    segments = {}
-    for name, span in spans.items():
-        rows = in_test if name == "test" else (log.t >= span[0]) & (log.t < span[1]) & ~in_test
-        found = scoring if name == "test" else fitting
-        cuts = (_segment(log, dq, contact, found, delay, _within(piece, rows)) for piece in pieces)
-        segments[name] = [segment for segment in cuts if segment]
-        if not segments[name]:
-            raise LegbicalError(
-                f"data.{name}={show(span)} holds no stretch with both IMU and ground truth. Less its delay of "
-                f"{delay:.3f} s, the truth lies within {show((log.truth.t[0] - delay, log.truth.t[-1] - delay))}. "
-                "Choose other ranges."
-            )
-        share = sum(segment.reference.valid.sum() for segment in segments[name]) / rows.sum()
-        if share < 0.9:
-            notes.append(f"Only {share:.0%} of data.{name} has usable truth; the rest is not scored.")
-    return Prepared(
-        segments["train"], segments["val"], segments["test"], Ranges(**spans), float(delay), thresholds, notes
-    )
+
+def _masked(segments: list[Segment]) -> list[str]:
+    ends = [s.t[1:][s.reference.valid[1:] & ~s.reference.valid[:-1]] for s in segments]
+    if not (count := sum(map(len, ends))):
+        return []
+    first = np.concatenate(ends).min()
+    return [f"Masked {count} occlusions of the truth (missing, frozen or jumping); the first ends at {first:.2f} s."]
 
 
 def _within(piece: slice, rows: Mask) -> slice:
@@ -187,27 +209,3 @@ def _joint_velocity(log: Log, pieces: list[slice], notes: list[str]) -> Array:
             f"took {wild.sum()} of {len(wild)} rows from the positions, the first at {log.t[wild][0]:.3f} s."
         )
     return np.where(wild[:, None], derived, log.dq)
-
-
-def _contacts(log: Log, pieces: list[slice], fit: Mask, needed: bool, notes: list[str]) -> tuple[Mask, Array | None]:
-    if log.contact is not None:
-        return log.contact, None
-    try:
-        if log.force is None:
-            raise LegbicalError(
-                f"Missing columns {', '.join(f'contact_{foot}' for foot in log.feet)}: "
-                "this estimator needs a contact_ or a force_ column for each foot."
-            )
-        if fit.sum() < 2:
-            raise LegbicalError("No samples lie outside data.test. Choose other ranges.")
-        thresholds = fit_thresholds(log.force[fit], log.feet)
-    except LegbicalError:
-        if needed:
-            raise
-        notes.append("The log gives no usable contacts, and this estimator needs none.")
-        return np.zeros((len(log.t), len(log.feet)), bool), None
-    contact = np.concatenate([hysteresis(log.force[piece], thresholds) for piece in pieces])
-    feet = zip(log.feet, thresholds, contact[fit].mean(axis=0), strict=True)
-    each = ", ".join(f"{foot} {off:.3g}/{on:.3g} ({share:.0%} stance)" for foot, (off, on), share in feet)
-    notes.append(f"Took contacts from forces, with off/on thresholds {each}.")
-    return contact, thresholds

@@ -25,6 +25,12 @@ def imu_runs(t: Array) -> list[slice]:
     return runs(t, max(IMU_GAP_S, IMU_GAP_PERIODS * period(t)))
 
 
+def sampled(t: Array, stretches: int, seconds: float) -> Mask:
+    """The rows of evenly spread stretches, or all rows of a signal that is no longer than those together."""
+    rows = max(2, round(seconds / period(t))) if len(t) > 1 else 2
+    return np.arange(len(t)) % max(rows, len(t) // stretches) < rows
+
+
 def changed(values: Array) -> Mask:
     """The rows that differ from the row before, and the first."""
     return np.r_[True, (values[1:] != values[:-1]).any(axis=1)]

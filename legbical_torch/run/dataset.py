@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from legbical_torch.checks import Report, examine
 from legbical_torch.conventions import Array
 from legbical_torch.errors import LegbicalError, choices
 from legbical_torch.files import bundled, cached_file, read_yaml
-from legbical_torch.logs import Log, Prepared, Ranges, load_log, load_logs, prepare, write_table
+from legbical_torch.logs import Log, Prepared, Ranges, load_log, load_logs, write_table
 from legbical_torch.logs.log import missing_torques
 from legbical_torch.logs.stride import RECORDINGS
 from legbical_torch.robot import Robot
@@ -82,15 +83,17 @@ def read_logs(settings: DataSettings, robot: Robot, estimator: str = "inekf") ->
 def align(
     logs: list[Log], settings: DataSettings, robot: Robot, need_contacts: bool = True, need_truth: bool = True
 ) -> dict[str, Prepared]:
-    """Each log's segments, by its name."""
-    ranges = Ranges(settings.train, settings.val, settings.test)
+    """Each log's segments, by its name. A fault in a log is corrected or refused."""
     if len({log.name for log in logs}) < len(logs):
         raise LegbicalError(f"The logs are named {[log.name for log in logs]}; expected a different name for each.")
-    delay = settings.truth_delay_s
-    return {
-        log.name: prepare(log, robot, ranges, truth_delay_s=delay, need_contacts=need_contacts, need_truth=need_truth)
-        for log in logs
-    }
+    return {log.name: check(log, settings, robot, need_contacts, need_truth).result() for log in logs}
+
+
+def check(log: Log, settings: DataSettings, robot: Robot, need_contacts: bool, need_truth: bool) -> Report:
+    ranges, delay = Ranges(settings.train, settings.val, settings.test), settings.truth_delay_s
+    return examine(
+        log, robot, ranges, settings, truth_delay_s=delay, need_contacts=need_contacts, need_truth=need_truth
+    )
 
 
 def gather(settings: Settings, robot: Robot) -> tuple[dict[str, Prepared], dict[str, Array]]:
@@ -109,4 +112,4 @@ def gather(settings: Settings, robot: Robot) -> tuple[dict[str, Prepared], dict[
         planted = {"foot_offset": drawn.foot_offset, "marker_offset": drawn.marker_offset}
     if estimator == "prime" and (bare := [log.name for log in logs if log.tau is None]):
         raise LegbicalError(missing_torques(bare[0], robot.joints))
-    return align(logs, settings.data, robot, need_contacts=estimator != "prime"), planted
+    return align(logs, settings.data, robot, need_contacts=estimator != "prime", need_truth=False), planted

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from legbical_torch.checks.mends import Mends
 from legbical_torch.errors import LegbicalError, choices
 
 
@@ -29,7 +30,7 @@ class RobotSettings:
 
 
 @dataclass
-class DataSettings:
+class DataSettings(Mends):
     path: str | None
     train: Any
     val: Any
@@ -56,6 +57,17 @@ class GeometrySettings:
 
 
 @dataclass
+class EffectSettings:
+    use: str
+    bound: float
+    prior: float
+
+    def __post_init__(self) -> None:
+        self.use = self.use.lower()
+        require(self, "effects.*.", positive="bound prior", use=("auto", "true", "false"))
+
+
+@dataclass
 class LossSettings:
     name: str
     position: float
@@ -71,6 +83,7 @@ class LossSettings:
         require(
             self,
             "loss.",
+            name=("trajectory", "likelihood"),
             positive="horizon_s",
             not_negative="position rotation velocity tilt joint joint_rate stillness",
         )
@@ -163,6 +176,8 @@ class Settings:
     data: DataSettings
     noise: dict[str, NoiseSettings]
     geometry: dict[str, GeometrySettings]
+    effects: dict[str, EffectSettings]
+    error_bars: str
     loss: LossSettings
     trainer: TrainerSettings
     estimator: dict[str, Any]  # typed by whichever its name chooses
@@ -176,7 +191,15 @@ class Settings:
     overwrite: bool
 
     def __post_init__(self) -> None:
-        require(self, "", not_negative="seed", backend=("auto", "fused", "torch"))
+        require(
+            self, "", not_negative="seed", backend=("auto", "fused", "torch"), error_bars=("auto", "all", "geometry")
+        )
+
+
+@dataclass
+class CheckSettings:
+    robot: RobotSettings
+    data: DataSettings
 
 
 @dataclass

@@ -1,0 +1,118 @@
+"""The checks in their order. Each stage trusts the ones before it, so the first stage with a fault is the last."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from legbical_torch.checks.evidence import collect
+from legbical_torch.checks.legs import leg_faults
+from legbical_torch.checks.mends import Mends, from_wxyz, mended
+from legbical_torch.checks.report import Finding, Report
+from legbical_torch.checks.sensors import unit_faults, without_held_rows, without_spikes
+from legbical_torch.errors import LegbicalError
+from legbical_torch.logs.log import Log, SimulatedTruth
+from legbical_torch.logs.ranges import Ranges
+from legbical_torch.logs.segments import Prepared, prepare
+
+if TYPE_CHECKING:
+    from legbical_torch.robot import Robot
+
+FEWEST_ROWS = 20
+AGREES = 0.1  # a misfit that sound hardware stays below, which spares it a second search for the delay
+
+
+def examine(
+    log: Log,
+    robot: "Robot",
+    ranges: Ranges,
+    mends: Mends | None = None,
+    *,
+    truth_delay_s: float | None = None,
+    need_contacts: bool = True,
+    need_truth: bool = True,
+) -> Report:
+    """Check, correct and `prepare` a log. A clean one gives the very segments that `prepare` does."""
+    mends = mends or Mends()
+    report = Report(log.name, tuple(mends.accept))
+    needs = {"need_contacts": need_contacts, "need_truth": need_truth}
+    cut = partial(prepare, robot=robot, ranges=ranges, truth_delay_s=truth_delay_s, contacts=mends.contacts, **needs)
+    log = without_held_rows(mended(log, mends, report), report)
+    report.add(unit_faults(log, mends))
+    if report.faults:
+        report.notes[:0] = log.notes
+        return report
+    log = without_spikes(log, report)
+    try:
+        prepared = _compare(log, robot, mends, cut, report)
+    except LegbicalError as error:
+        report.error, report.notes[:0] = str(error), log.notes
+        return report
+    report.notes[:0] = prepared.notes
+    report.corrections |= prepared.corrections
+    report.summary |= _shares(prepared, robot)
+    if not report.faults:
+        report.prepared = replace(prepared, notes=report.notes, corrections=report.corrections, summary=report.summary)
+    return report
+
+
+def _compare(log: Log, robot: "Robot", mends: Mends, cut: Callable[[Log], Prepared], report: Report) -> Prepared:
+    """The checks that set one sensor against another."""
+    from legbical_torch.checks.frames import fit_frame
+    from legbical_torch.checks.truth import agreement, corrected, gyro_unit_faults, truth_faults
+
+    prepared = cut(log)
+    if not log.has_imu:
+        report.notes.append("Without an IMU, the legs and the truth are not checked.")
+        return prepared
+    data = collect(prepared.train + prepared.val)
+    frame = fit_frame(data, robot, mends) if data.valid.sum() >= FEWEST_ROWS else None
+    if frame:
+        report.add(gyro_unit_faults(frame, mends))
+    has_contacts = log.contact is not None or data.stance.any()
+    if not report.faults and has_contacts and len(data.q) >= FEWEST_ROWS:
+        report.add(leg_faults(data, robot, mends, report))
+    if log.truth is None or report.faults:
+        return prepared
+    if frame is None:
+        report.notes.append("Too little truth lies outside the test range to check its frame: left as given.")
+        stated = (mends.truth_up, mends.truth_unit, mends.truth_rotation)
+        if any(value is not None for value in stated):
+            raise LegbicalError(f"Log {log.name}: It has too little truth to reframe. Widen data.train.")
+        return prepared
+    report.summary |= agreement(frame)
+    if frame.misfit() > AGREES and not isinstance(log.truth, SimulatedTruth):
+        # Read in the other order, the truth has another delay, with which it may miss the ranges altogether.
+        with suppress(LegbicalError):
+            other = cut(replace(log, truth=from_wxyz(log.truth)))
+            rival = collect(other.train + other.val)
+            if rival.valid.sum() >= FEWEST_ROWS and fit_frame(rival, robot, mends).misfit() < frame.misfit() / 2:
+                report.add([_WXYZ])
+    if not report.faults:
+        report.add(truth_faults(frame))
+    if report.faults:
+        return prepared
+    truth = corrected(log.truth, data, frame, report)
+    return prepared if truth is log.truth else cut(replace(log, truth=truth))
+
+
+_WXYZ = Finding(
+    "wxyz",
+    "The truth's quaternion is in the order w, x, y, z: read so, it agrees with the gyro, gravity and the legs.",
+    "data.truth_quaternion=wxyz",
+)
+
+
+def _shares(prepared: Prepared, robot: "Robot") -> dict[str, str]:
+    segments = prepared.train + prepared.val + prepared.test
+    stance = np.concatenate([segment.contact for segment in segments]).mean(axis=0)
+    valid = np.concatenate([segment.reference.valid for segment in segments])
+    gaps = int(np.sum(valid[:-1] & ~valid[1:]))
+    truth = f"{prepared.truth_delay_s:.4f} s late, usable in {valid.mean():.1%} of the ranges, with {gaps} gaps"
+    return {
+        "Stance": ", ".join(f"{foot} {share:.0%}" for foot, share in zip(robot.feet, stance, strict=True)),
+        "Truth": truth if segments[0].has_truth else "none",
+    }

@@ -4,6 +4,7 @@ defaults:
   - robot: b1
   - data: default
   - geometry: default
+  - effects
   - loss: trajectory
   - trainer: default
   - estimator: inekf
@@ -19,6 +20,9 @@ backend: auto
 seed: 0
 # With `simulation=default` and no data.path, the log is simulated with that group's options.
 simulation: null
+# geometry: only the error bars that stillness gives. all: the noise levels' too, at one gradient for each.
+# auto: all for a filter, and geometry for a smoother, whose gradients take longer.
+error_bars: auto
 # Write plots of the convergence, the velocity and the offsets into the run folder.
 plots: false
 # The run folder. In a sweep, it holds one folder for each job.

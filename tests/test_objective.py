@@ -27,7 +27,7 @@ def test_fused_loss_equals_torch(angle):
     results = []
     for fused in (False, True):
         leaves, *arguments = motions(angle)
-        loss = TrajectoryLoss(2.0, 3.0, 5.0, 7.0).compare(*arguments, fused)
+        loss = TrajectoryLoss(2.0, 3.0, 5.0, 7.0).compare(*arguments, fused).sum()
         results.append((loss, *torch.autograd.grad(loss, leaves)))
     torch.testing.assert_close(*results, rtol=1e-8, atol=1e-9)
 
@@ -39,7 +39,7 @@ def test_pose_loss_is_the_se3_log_of_relative_poses():
         pose = pypose.SE3(torch.cat([motion.position, pypose.mat2SO3(motion.rotation).tensor()], -1).detach())
         relative.append(pose[torch.arange(3), valid.argmax(1)][:, None].Inv() @ pose)
     squares = (relative[1].Inv() @ relative[0]).Log().tensor().square() * torch.tensor([2.0] * 3 + [3.0] * 3)
-    found = TrajectoryLoss(2.0, 3.0, 0.0, 0.0).compare(estimate, truth, valid)
+    found = TrajectoryLoss(2.0, 3.0, 0.0, 0.0).compare(estimate, truth, valid).sum()
     assert found.item() == pytest.approx((squares.sum(-1) * valid).sum().item() / 2)
 
 

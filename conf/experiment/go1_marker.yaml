@@ -8,4 +8,5 @@ defaults:
 
 simulation: {maker: mujoco, seconds: 25, foot_radius: 0.002}
 loss: {stillness: 0.0}
+optimizer: {updates: 30}
 plots: true

@@ -64,7 +64,8 @@ def train(
     # Only now, so that a fault in the input is reported without waiting for torch.
     from legbical_torch.results.figures import write_plots
     from legbical_torch.results.metrics import table
-    from legbical_torch.run.calibrate import Run, log_notes
+    from legbical_torch.run.calibrate import Run
+    from legbical_torch.run.conclusion import log_notes
 
     found = log_notes(logs)
     print(*found, sep="\n", flush=True)
@@ -86,4 +87,4 @@ def train(
     print(*result.notes[len(found) :], "\nOn the held-out test range:", table(metrics["test"]), sep="\n")
     names = "calibration.yaml, metrics.json, trajectory.csv, " + "plots/, " * settings.plots + "tensorboard/"
     print(f"\nResults are in {folder}: {names}")
-    return metrics["val"]["after"]["velocity_rmse_mps"]
+    return metrics["val"]["after"]["velocity_rmse_mps"] or metrics["val"]["after"]["loss"]

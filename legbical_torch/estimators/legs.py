@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from legbical_torch.errors import LegbicalError
+from legbical_torch.estimators.effects import corrected_position, corrected_velocity
 from legbical_torch.estimators.window import Window
 from legbical_torch.filters import Noise, Steps
 from legbical_torch.filters.rows import map_rows
@@ -29,7 +30,7 @@ class PositionModel:
 
     def __call__(self, window: Window, values: Values, fused: bool = False) -> tuple[Steps, Noise]:
         position, noise = self.measure_fused(window, values) if fused else self.measure(window, values)
-        steps = Steps(window.dt, window.gyro, window.acc, window.contact, position)
+        steps = Steps(window.dt, window.gyro, window.acc, window.contact, corrected_position(window, values, position))
         return steps, Noise(**{name: values[name] for name in self.process}, foot_position=noise)
 
     def measure(self, window: Window, values: Values) -> tuple[Tensor, ...]:
@@ -66,7 +67,9 @@ class VelocityModel(PositionModel):
 
     def __call__(self, window: Window, values: Values, fused: bool = False) -> tuple[Steps, Noise]:
         position, noise, velocity, cross, speed = (self.measure_fused if fused else self.measure)(window, values)
-        steps = Steps(window.dt, window.gyro, window.acc, window.contact, position, velocity)
+        corrected = corrected_position(window, values, position)
+        velocity = corrected_velocity(window, values, position, corrected, velocity)
+        steps = Steps(window.dt, window.gyro, window.acc, window.contact, corrected, velocity)
         process = {name: values[name] for name in self.process}
         return steps, Noise(**process, foot_position=noise, foot_velocity=speed, foot_cross=cross)
 

@@ -31,7 +31,9 @@ class Window:
     angular: Tensor  # (F, D, 3) the joints' axes in the IMU frame
     joint_rates: Tensor  # (F, D) rad/s or m/s
     spin: Tensor  # (3,) rad/s, this row's own gyro sample
-    valid: Tensor  # 1 where the truth was seen
+    rolling: Tensor  # (F, 3) 1/s, the velocity of a rolling foot's centre per unit radius, on level ground
+    rolled: Tensor  # (F, 3) its integral since touchdown
+    valid: Tensor  # 1 where the truth was seen, and everywhere in a log that has none
     marker_rotation: Tensor  # (3, 3) marker to world
     marker_rotation_rate: Tensor  # (3, 3) its time derivative
     marker_position: Tensor  # (3,) m, world frame, from the segment's first row
@@ -40,6 +42,7 @@ class Window:
     imu_rotation: Tensor  # (3, 3) IMU to base
     imu_position: Tensor  # (3,) m
     imu_velocity: Tensor  # (3,) m/s
+    chain: Tensor  # (F, D, J) 1 at the joint behind each column of `linear`; it has no leading axes
 
     @classmethod
     def of(cls, segments: Sequence[Segment], robot: Robot, dtype: torch.dtype = torch.float64) -> "Window":
@@ -48,11 +51,12 @@ class Window:
         joined = {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
         if not any(np.ptp(joined[name], axis=0).any() for name in _MOUNT):
             joined |= {name: joined[name][0].copy() for name in _MOUNT}
+        joined["chain"] = np.equal.outer(robot.chain, np.arange(len(robot.joints))).astype(float)
         return cls(**{name: torch.from_numpy(joined.pop(name)).to(dtype).contiguous() for name in list(joined)})
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Window":
         """Apply `change` to every field that has leading axes."""
-        fixed = _MOUNT if self.imu_position.ndim == 1 else ()
+        fixed = ("chain", *(_MOUNT if self.imu_position.ndim == 1 else ()))
         return replace(self, **{name: change(part) for name, part in vars(self).items() if name not in fixed})
 
     def cut(self, rows: Tensor, live: Tensor, scored: Tensor) -> "Window":
@@ -93,8 +97,17 @@ def _arrays(segment: Segment, robot: Robot) -> dict[str, Array]:
     imu_velocity, step = np.zeros((len(segment.t), 3)), 1e-7
     if np.ptp(legs.imu_position, axis=0).any():
         imu_velocity = (robot.kinematics(segment.q + step * segment.dq).imu_position - legs.imu_position) / step
+    dt, rates = np.diff(segment.t, prepend=segment.t[0]), segment.dq[:, robot.chain]
+    # The base's own z axis stands in for the vertical, which a deployed filter can do as well.
+    rolling = np.cross(
+        segment.gyro[:, None] + np.einsum("tfad,tfd->tfa", legs.angular, rates), legs.imu_rotation[:, None, 2]
+    )
+    total = np.cumsum(dt[:, None, None] * (rolling + np.concatenate([rolling[:1], rolling[:-1]])) / 2, axis=0)
+    lifted = np.maximum.accumulate(np.where(segment.contact, 0, np.arange(len(dt))[:, None]))
     return {
-        "dt": np.diff(segment.t, prepend=segment.t[0]),
+        "rolling": rolling,
+        "rolled": total - np.take_along_axis(total, lifted[..., None], 0),
+        "dt": dt,
         "gyro": np.concatenate([segment.gyro[:1], segment.gyro[:-1]]),
         "acc": np.concatenate([segment.acc[:1], segment.acc[:-1]]),
         "contact": segment.contact.astype(float),
@@ -102,9 +115,9 @@ def _arrays(segment: Segment, robot: Robot) -> dict[str, Array]:
         "foot_rotation": legs.rotation,
         "linear": legs.linear.mT,
         "angular": legs.angular.mT,
-        "joint_rates": segment.dq[:, robot.chain],
+        "joint_rates": rates,
         "spin": segment.gyro,
-        "valid": truth.valid.astype(float),
+        "valid": (truth.valid | (not segment.has_truth)).astype(float),
         "marker_rotation": truth.rotation,
         "marker_rotation_rate": np.cross(truth.rotation, truth.angular_velocity[:, None]),  # R hat(ω), row by row
         "marker_position": truth.position - truth.position[0],

@@ -78,3 +78,10 @@ class Geometry:
                 raise LegbicalError(f"geometry.{self.name}.{key} is {value}; expected a positive number.")
         if not np.isfinite(self.start).all():
             raise LegbicalError(f"geometry.{self.name}.start is {self.start.tolist()}; expected finite numbers.")
+
+    def prior_covariance(self) -> Array:
+        """Over the flat entries. An error that all feet share is expected to be twice a foot's own."""
+        if self.start.ndim < 2:
+            return self.prior**2 * np.eye(self.start.size)
+        feet, each = self.start.shape
+        return self.prior**2 * np.kron(4 + np.eye(feet), np.eye(each))

@@ -13,6 +13,7 @@ from legbical_torch.errors import LegbicalError
 from legbical_torch.files import read_yaml, write_text
 
 FORMAT = 1
+TIMING = ("truth_delay_s", "joint_delay_s", "touchdown_delay_s", "liftoff_delay_s", "chatter_s")
 UNITS = {
     "noise.gyro": "rad^2/s, continuous density, IMU frame",
     "noise.accelerometer": "m^2/s^3, continuous density, IMU frame",
@@ -39,6 +40,14 @@ UNITS = {
     "geometry.marker_offset": "m, base frame",
     "geometry.marker_rotation": "rad, rotation vector, marker body to base frame",
     "timing.truth_delay_s": "s, positive when the truth is late; of the first log",
+    "geometry.imu_rotation": "rad, rotation vector, the IMU's true axes to the URDF's IMU frame",
+    "geometry.joint_offset": "rad or m, added to each joint's reading",
+    "geometry.foot_radius": "m, of a rolling foot whose centre is at the foot offset",
+    "timing.joint_delay_s": "s, positive when the joints are late against the IMU",
+    "timing.touchdown_delay_s": "s, from a contact flag's rise to the start of stance",
+    "timing.liftoff_delay_s": "s, from the last raised flag to the end of stance",
+    "timing.chatter_s": "s, the longest dropout that does not restart the touchdown delay",
+    "uncertainty": "95%: a factor on each noise level and a half width for the geometry; null is not determined",
     "initial_std": "deviations of the first state, in SI units",
     "logs": "what was found in each log; contact thresholds are [off, on] in its unit of force",
 }
@@ -48,19 +57,23 @@ UNITS = {
 class Calibration:
     """Learned values. `UNITS` gives the unit and the frame of each."""
 
-    robot: dict[str, Any]  # name, urdf, feet, imu_frame and planar
+    robot: dict[str, Any]  # name, urdf, feet, joints, imu_frame and planar
     estimator: str
     noise: dict[str, Array]  # covariances by block
-    geometry: dict[str, Array]  # `foot_offset` is (F, 3), in the order of the robot's feet
+    geometry: dict[
+        str, Array
+    ]  # `foot_offset` is (F, 3), `joint_offset` (J,) and `foot_radius` (1,), in the robot's order
     initial_std: dict[str, float]
     timing: dict[str, float]
     logs: dict[str, dict[str, Any]] = field(default_factory=dict)
+    options: dict[str, Any] = field(default_factory=dict)  # the estimator's
+    uncertainty: dict[str, Any] = field(default_factory=dict)  # keyed like the stored values
 
     def as_dict(self) -> dict[str, Any]:
-        geometry: dict[str, Any] = {name: value.tolist() for name, value in self.geometry.items()}
-        geometry["foot_offset"] = dict(zip(self.robot["feet"], geometry["foot_offset"], strict=True))
         noise = {name: matrix.tolist() for name, matrix in self.noise.items()}
-        return {"format": FORMAT} | vars(self) | {"noise": noise, "geometry": geometry}
+        return (
+            {"format": FORMAT} | vars(self) | {"noise": noise, "geometry": stored_geometry(self.geometry, self.robot)}
+        )
 
     def save(self, path: str | Path) -> None:
         write_text(Path(path), "".join(_lines(self.as_dict())))
@@ -85,20 +98,46 @@ class Calibration:
 
     @classmethod
     def _parse(cls, stored: dict[str, Any]) -> "Calibration":
-        robot, offsets = stored["robot"], stored["geometry"]["foot_offset"]
-        feet = [_array(f"geometry.foot_offset.{foot}", offsets[foot], (3,)) for foot in robot["feet"]]
-        geometry = {k: stored["geometry"][k] for k in ("marker_offset", "marker_rotation")} | stored["geometry"]
-        del geometry["foot_offset"]
+        robot, given = stored["robot"], stored["geometry"]
+        geometry = {
+            part: np.array([_array(f"geometry.{part}.{name}", given[part][name], shape) for name in robot[owners]])
+            for part, owners, shape in (("foot_offset", "feet", (3,)), ("joint_offset", "joints", ()))
+        }
+        geometry |= {
+            part: _array(f"geometry.{part}", given[part], (3,))
+            for part in ("marker_offset", "marker_rotation", "imu_rotation")
+        }
+        geometry["foot_radius"] = _array("geometry.foot_radius", given["foot_radius"], ())[None]
         return cls(
-            robot={key: robot[key] for key in ("name", "urdf", "feet", "imu_frame", "planar")},
+            robot={key: robot[key] for key in ("name", "urdf", "feet", "joints", "imu_frame", "planar")},
             estimator=stored["estimator"],
             noise={name: _covariance(f"noise.{name}", rows) for name, rows in stored["noise"].items()},
-            geometry={"foot_offset": np.array(feet)}
-            | {k: _array(f"geometry.{k}", v, (3,)) for k, v in geometry.items()},
+            geometry=geometry,
             initial_std={k: float(_array(f"initial_std.{k}", v, ())) for k, v in stored["initial_std"].items()},
-            timing={k: float(_array(f"timing.{k}", v, ())) for k, v in stored["timing"].items()},
-            logs=stored["logs"],
+            timing={k: float(_array(f"timing.{k}", stored["timing"][k], ())) for k in TIMING},
+            **{key: dict(stored[key]) for key in ("logs", "options", "uncertainty")},
         )
+
+
+def stored_geometry(geometry: dict[str, Array], robot: dict[str, Any]) -> dict[str, Any]:
+    """Plain numbers, by the names of the feet and the joints."""
+    owners = {"foot_offset": robot["feet"], "joint_offset": robot["joints"]}
+    return {
+        part: dict(zip(owners[part], value.tolist(), strict=True)) if part in owners else value.squeeze().tolist()
+        for part, value in geometry.items()
+    }
+
+
+def stored_bars(noise: dict[str, float], geometry: dict[str, Array], robot: dict[str, Any]) -> dict[str, Any]:
+    return _nulled({"noise": noise, "geometry": stored_geometry(geometry, robot)})
+
+
+def _nulled(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _nulled(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_nulled(item) for item in value]
+    return None if np.isnan(value) else value
 
 
 def _array(key: str, value: Any, shape: tuple[int, ...]) -> Array:

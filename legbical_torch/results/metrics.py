@@ -21,7 +21,7 @@ LABELS = {
 
 
 def measure(replays: Sequence[Replay]) -> Metrics:
-    """Pooled over the replays. A value is None where the range is too short for it, or the estimate diverged."""
+    """Pooled over the replays. A value is None where there is too little truth for it, or the estimate diverged."""
     with np.errstate(all="ignore"):
         velocity, turn, moved, drift, nees = map(np.concatenate, zip(*map(_errors, replays), strict=True))
         values = (
@@ -52,7 +52,7 @@ def _errors(replay: Replay) -> tuple[Array, ...]:
         return np.einsum("tji,tj->ti", track.rotation[start], track.position[end] - track.position[start])
 
     height = estimate.position[:, 2] - truth.position[:, 2]
-    drift = np.array([[height[seen[-1]] - height[seen[0]]]])
+    drift = (height[seen[-1:]] - height[seen[:1]])[:, None]
     return velocity, turn, moved(estimate) - moved(truth), drift, (velocity * weighted.result[..., 0].numpy()).sum(1)
 
 

@@ -1,6 +1,6 @@
 """An estimator run through one whole segment, beside the truth."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import itemgetter
 
 import numpy as np
@@ -55,6 +55,8 @@ class Replay:
 def replay(estimator: Estimator, values: Values, segment: Segment, robot: Robot) -> Replay:
     """The truth sets the first state and nothing else. Always float64, on the CPU."""
     values = {name: value.to("cpu", torch.float64) for name, value in values.items()}
+    if "joint_offset" in values:  # exactly, as a corrected URDF has it, where training made do with first order
+        segment = replace(segment, q=segment.q + values.pop("joint_offset").numpy())
     whole = estimator.window([segment], robot).map(lambda part: part[None])
     length = _CHUNK if estimator.recursive else len(segment.t)
     state, parts = None, []

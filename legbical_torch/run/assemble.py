@@ -8,6 +8,7 @@ import numpy as np
 from legbical_torch.conventions import Array
 from legbical_torch.errors import LegbicalError, choices
 from legbical_torch.estimators import Estimator, FilterEstimator
+from legbical_torch.estimators.effects import EFFECTS
 from legbical_torch.estimators.legs import PositionModel, VelocityModel
 from legbical_torch.filters import EKF, InEKF
 from legbical_torch.filters.state import PARTS
@@ -94,6 +95,19 @@ def _geometry(name: str, part: GeometrySettings, robot: Robot) -> Geometry:
         raise LegbicalError(f"geometry.{name}.axes is {part.axes!r}; expected some of the letters xyz.")
     learn = np.array([part.learn and axis in part.axes and axis in robot.free_axes(name) for axis in "xyz"])
     return Geometry(name, np.broadcast_to(start, shape).copy(), part.bound, np.broadcast_to(learn, shape), part.prior)
+
+
+def make_effects(settings: Settings, robot: Robot, use: str) -> list[Geometry]:
+    """The effects on the legs that are switched to `use`."""
+    turns = np.array([axis in robot.free_axes("imu_rotation") for axis in "xyz"])
+    learned = {"imu_rotation": turns, "joint_offset": np.ones(len(robot.joints), bool)}
+    parts = []
+    for name in (name for name in EFFECTS if settings.effects[name].use == use):
+        if use == "true" and settings.estimator["name"] == "prime":
+            raise LegbicalError(f"estimator=prime does not model effects.{name}; set its `use` to auto or false.")
+        learn, effect = learned.get(name, np.ones(1, bool)), settings.effects[name]
+        parts.append(Geometry(name, np.zeros(len(learn)), effect.bound, learn, effect.prior))
+    return parts
 
 
 def initial_parts(estimator: str) -> tuple[str, ...]:

@@ -51,7 +51,9 @@ def summarise(folder: Path, jobs: list[Path], plot: bool = False) -> int:
     # The velocity error ranks them, because runs may weigh their losses differently.
     errors = {job: metrics["val"]["after"]["velocity_rmse_mps"] for job, metrics in done.items()}
     rows: list[tuple] = [("rank", "job", "val_velocity_rmse_mps", "train_loss", "train_seconds", "overrides")]
-    for rank, job in enumerate(sorted(done, key=errors.__getitem__), start=1):
+    for rank, job in enumerate(
+        sorted(done, key=lambda job: (errors[job] or float("inf"), done[job]["val"]["after"]["loss"])), start=1
+    ):
         numbers = (errors[job], done[job]["loss"]["after"], done[job]["train_seconds"])
         rows.append((rank, job, *("-" if number is None else f"{number:.4g}" for number in numbers), labels[job]))
     text = io.StringIO()

@@ -10,6 +10,7 @@ from legbical_torch.errors import SolveError
 from legbical_torch.smoothers.band import Factor
 from legbical_torch.smoothers.chain import Chain
 
+_NEAR = 30.0  # the KKT residual below which the exact Hessian is tried
 _CHORD = 0.2  # a factorisation is used again while each step shrinks the residual to this share
 
 
@@ -52,13 +53,13 @@ def newton(chain: Chain, states: Array, rows: Array, tolerance: float, iteration
     (costs, gradient), factor, residual = chain.costs(states, rows), None, math.inf
     if not np.isfinite(costs).all():
         raise SolveError(f"its cost is not finite at sample {np.flatnonzero(~np.isfinite(costs))[0]}")
-    for iteration in range(iterations):
+    for _ in range(iterations):
         before = residual
         if factor is not None:
             residual, step = kkt_residual(gradient, factor)
         if factor is None or residual > _CHORD * before or residual <= tolerance:
-            # A start from other weights leaves large residuals, which make the exact Hessian a poor guide.
-            exact = chain.factor(states, rows) if iteration else None
+            # Large residuals, as a start from other weights leaves, make the exact Hessian a poor guide.
+            exact = chain.factor(states, rows) if residual < _NEAR else None
             factor = exact or _descent_factor(chain, states, rows)
             residual, step = kkt_residual(gradient, factor)
             if exact and residual <= tolerance:

@@ -1,5 +1,6 @@
-"""The paper's trajectory loss: a weighted SE(3) log error with the Euclidean channels that the truth has."""
+"""The losses: the paper's weighted SE(3) log error with the truth's Euclidean channels, and the likelihood."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -30,7 +31,7 @@ class TrajectoryLoss:
     def __call__(
         self, estimate: Trajectory, window: Window, values: Values, horizon: int | None, fused: bool = False
     ) -> Tensor:
-        """The sum over the rows that have truth. The window is a whole number of `horizon` rows long.
+        """(B, T) each row's loss, and 0 where there is no truth. The window is a whole number of `horizon` rows long.
 
         With no horizon, poses are compared in the world.
         """
@@ -40,11 +41,13 @@ class TrajectoryLoss:
 
         motions = (estimate[:3], true_motion(window, values))
         estimated, truth = (Motion(*map(split, motion)) for motion in motions)
-        total = self.compare(estimated, truth, split(window.valid), fused, relative=horizon is not None)
+        total = self.compare(estimated, truth, split(window.valid), fused, relative=horizon is not None).view_as(
+            window.valid
+        )
         if isinstance(window, DynamicWindow):
             squares = self.joint * (window.true_joints - estimate.joints).square()
             squares = squares + self.joint_rate * (window.true_rates - estimate.joint_rates).square()
-            total = total + (window.valid * window.joints_known * squares.sum(-1)).sum() / 2
+            total = total + window.valid * window.joints_known * squares.sum(-1) / 2
         return total
 
     def compare(
@@ -57,7 +60,7 @@ class TrajectoryLoss:
         if fused:
             weights = valid.new_tensor([self.position, self.rotation, self.velocity, self.tilt]).expand(len(valid), -1)
             parameters = torch.cat([*(part.flatten(1) for pose in anchors for part in pose), weights], 1)
-            return map_rows("PoseLoss", parameters, (*estimate, *truth, valid), [()])[0].sum()
+            return map_rows("PoseLoss", parameters, (*estimate, *truth, valid), [()])[0]
 
         (rotation, position), (true_rotation, true_position) = (
             (origin.mT[:, None] @ motion.rotation, (motion.position - start[:, None]) @ origin)
@@ -69,4 +72,14 @@ class TrajectoryLoss:
         tilt = estimate.rotation[..., 2, :] - truth.rotation[..., 2, :]
         channels = ((self.position, shift), (self.rotation, turn), (self.velocity, velocity), (self.tilt, tilt))
         weighted = sum(weight * error.square() for weight, error in channels)
-        return (valid[..., None] * weighted).sum() / 2
+        return (valid[..., None] * weighted).sum(-1) / 2
+
+
+class LikelihoodLoss:
+    """½ (eᵀ S⁻¹ e + log det 2π S) of a filter's innovations: their negative log-likelihood."""
+
+    def __call__(self, estimate: Trajectory, window: Window, *_: object) -> Tensor:
+        assert estimate.nis is not None
+        assert estimate.log_det is not None
+        assert estimate.dof is not None
+        return window.valid * (estimate.nis + estimate.log_det + math.log(2 * math.pi) * estimate.dof) / 2

@@ -24,7 +24,9 @@ def scalars(parameters: Parameters, values: Values, feet: tuple[str, ...]) -> It
             yield f"noise.{block.name}/correlation_{axes[i]}{axes[j]}", correlation
     for part in parameters.geometry:
         owners = [f"{foot}_" for foot in feet] if part.start.ndim == 2 else [""]
-        tags = [f"geometry.{part.name}/{owner}{axis}" for owner in owners for axis in "xyz"]
+        size = part.start.shape[-1]
+        axes = "xyz" if size == 3 and not is_per_joint(part.name) else [str(i) for i in range(size)]
+        tags = [f"geometry.{part.name}/{owner}{axis}" for owner in owners for axis in axes]
         yield from zip(tags, values[part.name].flatten().tolist(), strict=True)
 
 

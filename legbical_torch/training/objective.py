@@ -12,7 +12,7 @@ from legbical_torch.estimators import Estimator, Motion, Window, true_motion
 from legbical_torch.filters import State, Trajectory
 from legbical_torch.filters.rows import load_rows
 from legbical_torch.parameters import Values
-from legbical_torch.training.loss import TrajectoryLoss
+from legbical_torch.training.loss import LikelihoodLoss, TrajectoryLoss
 from legbical_torch.training.streams import Round
 
 
@@ -30,6 +30,7 @@ class Replayed(NamedTuple):
     state: State | None
     estimate: Trajectory
     window: Window
+    losses: Tensor  # (B, T) each row's
 
 
 def _sent(rows: Tensor, device: torch.device) -> Tensor:
@@ -37,19 +38,19 @@ def _sent(rows: Tensor, device: torch.device) -> Tensor:
     return (rows.pin_memory() if device.type == "cuda" else rows).to(device, non_blocking=True)
 
 
+def compile_for(estimator: Estimator, data: Window, device: torch.device) -> str:
+    """Build now whatever the first step on such data would, and name the backend that runs on `device`."""
+    backend = estimator.backend(data.contact.shape[-1], data.dt.dtype, device)
+    estimator.compile(data)
+    if estimator.fuses_rows(data):
+        load_rows("PoseLoss", data.dt.dtype)
+    return backend
+
+
 class Objective:
-    def __init__(self, estimator: Estimator, loss: TrajectoryLoss, data: Window) -> None:
+    def __init__(self, estimator: Estimator, loss: TrajectoryLoss | LikelihoodLoss, data: Window) -> None:
         self.estimator, self.loss, self.data = estimator, loss, data
         self._seen_before = torch.nn.functional.pad(data.valid.cpu().long().cumsum(0), (1, 0)).numpy()
-
-    def compile(self, device: torch.device) -> str:
-        """Build now whatever the first step would, and name the backend that runs on `device`."""
-        dtype = self.data.dt.dtype
-        backend = self.estimator.backend(self.data.contact.shape[-1], dtype, device)
-        self.estimator.compile(self.data)
-        if self.estimator.fuses_rows(self.data):
-            load_rows("PoseLoss", dtype)
-        return backend
 
     def supervised(self, streams: Round, chunk: int | None = None) -> int:
         """How many rows with truth a round scores, or one chunk of it."""
@@ -61,10 +62,10 @@ class Objective:
     ) -> Replayed:
         """`state` is that after the chunk before, and None for the first."""
         window = self.data.cut(*(_sent(part, self.data.dt.device) for part in streams.rows(chunk)))
-        estimate, state = self.estimator(window, values, state, statistics)
+        estimate, state = self.estimator(window, values, state, statistics or isinstance(self.loss, LikelihoodLoss))
         horizon = None if self.estimator.absolute else streams.lengths.horizon
-        loss = self.loss(estimate, window, values, horizon, self.estimator.fuses_rows(window))
-        return Replayed(loss, state, estimate, window)
+        losses = self.loss(estimate, window, values, horizon, self.estimator.fuses_rows(window))
+        return Replayed(losses.sum(), state, estimate, window, losses)
 
     def replay(self, values: Values, streams: Round, statistics: bool = False) -> Iterator[Replayed]:
         """Each chunk of a round. Nothing is detached, so gradients are exact."""
@@ -92,7 +93,7 @@ class Objective:
         sums, rows = self.data.dt.new_zeros(3), 0
         for streams in rounds:
             rows += self.supervised(streams)
-            for loss, _, estimate, window in self.replay(values, streams, statistics):
+            for loss, _, estimate, window, _ in self.replay(values, streams, statistics):
                 error = Motion(*estimate[:3]).body_velocity() - true_motion(window, values).body_velocity()
                 sums[0] += loss
                 sums[1] += (window.valid * error.square().sum(-1)).sum()

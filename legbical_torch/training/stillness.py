@@ -10,23 +10,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from scipy.linalg import block_diag
-from scipy.ndimage import label
 from torch import Tensor
 
-from legbical_torch.conventions import Array, Mask
-from legbical_torch.estimators import Window, true_motion
-from legbical_torch.estimators.legs import foot_points
+from legbical_torch.conventions import Array
+from legbical_torch.estimators import Window
 from legbical_torch.parameters import Geometry, Values
 from legbical_torch.training.marker import fit_marker_rotation
+from legbical_torch.training.sandwich import sandwich
+from legbical_torch.training.slip import Slip, named
 
-_LONGEST_STANCE_S = 0.5
-# As shares of a typical stance. The lag spans the transient of an impact; the average removes encoder noise,
-# which is in the regressors too and would bias the offsets.
-_LAG, _AVERAGE = 0.4, 0.125
-_MOST_ROWS, _PIECES = 24_000, 24  # a longer log is sampled in pieces
-_SHARED = 2.0  # an error that all feet share is expected to be this many times a foot's own
 _SLOWEST = 0.003  # m/s; keeps the weight finite on a log without noise
-_STEP = 1e-6  # of the finite differences, in m or rad
+_WORTH = 0.05  # an optional part must take this share off the mean squared speed of data that it was not fitted to
+_FOLDS = 4
 
 
 @dataclass(frozen=True)
@@ -40,6 +35,7 @@ class Stillness:
     best: Tensor  # that geometry, flat
     curvature: Tensor
     given: Values  # what was held fixed
+    deviations: dict[str, Array]  # of both, as `sandwich` gives them
     notes: tuple[str, ...]
 
     def __call__(self, values: Values) -> Tensor:
@@ -47,112 +43,90 @@ class Stillness:
         return change @ self.curvature @ change / 2
 
     def values(self) -> Values:
-        return _named(self.geometry, self.best) | self.given
+        return named(self.geometry, self.best) | self.given
 
     def to(self, like: Tensor) -> "Stillness":
         return replace(self, best=self.best.to(like), curvature=self.curvature.to(like))
 
     @classmethod
-    def fit(cls, data: Window, geometry: Sequence[Geometry]) -> "Stillness":
-        """By Gauss-Newton. Each part's prior decides what the motion leaves open.
+    def fit(cls, data: Window, geometry: Sequence[Geometry], optional: Sequence[Geometry] = ()) -> "Stillness":
+        """By Gauss-Newton, with those `optional` parts that help. Each part's prior decides what the motion leaves open.
 
         The marker's rotation comes from the gyro: here a foot that sinks as it walks would pass for a pitch.
         """
-        given = {
-            part.name: torch.from_numpy(fit_marker_rotation(data, part))
-            for part in geometry
-            if part.name == "marker_rotation"
-        }
-        geometry = [part for part in geometry if part.name not in given]
-        slip, notes = _Slip(data, geometry, given), []
-        best, curvature = _solve(slip, geometry)
+        parts = {part.name: part for part in geometry}
+        turn, turn_deviations = fit_marker_rotation(data, parts.pop("marker_rotation"))
+        slip, feet, notes = Slip(data, {"marker_rotation": torch.from_numpy(turn)}), parts["foot_offset"], []
+        needed = list(parts.values())
+        best, *_ = fitted = _solve(slip, needed)
         # A flat foot does not turn in stance, so all that the fit sees of it is flex, which it places far up the leg.
-        feet = next(part for part in geometry if part.name == "foot_offset")
-        if (reach := np.abs(_named(geometry, best)[feet.name].numpy() - feet.start).max()) > feet.bound:
-            held = replace(feet, prior=feet.prior / 100)
-            best, curvature = _solve(slip, [held if part is feet else part for part in geometry])
+        if (reach := np.abs(named(needed, best)[feet.name].numpy() - feet.start).max()) > feet.bound:
+            chosen = list((parts | {feet.name: replace(feet, prior=feet.prior / 100)}).values())
             notes.append(
                 f"The foot offsets are held near their start: the best fit is {reach:.2f} m away, which usually means "
                 "that the feet hardly turn in stance. If the URDF is that far off, raise geometry.foot_offset.bound."
             )
-        return cls(tuple(geometry), best, curvature, given, tuple(notes))
+        else:
+            chosen = needed + _helpful(slip, needed, best.numpy(), optional)
+        best, curvature, spread = _solve(slip, chosen) if notes or len(chosen) > len(needed) else fitted
+        deviations = {name: value.numpy() for name, value in named(chosen, spread).items()}
+        deviations |= {"marker_rotation": turn_deviations} | ({feet.name: feet.start + np.inf} if notes else {})
+        return cls(tuple(chosen), best, curvature, slip.given, deviations, tuple(notes))
 
 
-def _solve(slip: "_Slip", geometry: Sequence[Geometry]) -> tuple[Tensor, Tensor]:
-    start = np.concatenate([part.start.ravel() for part in geometry])
-    free = np.concatenate([part.learn.ravel() for part in geometry])
-    prior = block_diag(*map(_prior_information, geometry)) / (3 * slip.independent)
-    best, curvature = start.copy(), prior
-    for _ in range(3 if slip.samples else 0):
-        normal, slope, mean_square = slip.linearise(best)
-        least = max(mean_square, _SLOWEST**2)
-        curvature, slope = normal / least + prior, slope / least + prior @ (best - start)
-        best[free] -= np.linalg.solve(curvature[np.ix_(free, free)], slope[free])
-    return torch.from_numpy(best), torch.from_numpy(curvature)
+def _flat(geometry: Sequence[Geometry]) -> tuple[Array, np.ndarray, Array]:
+    """The start, what is learned, and the prior's covariance."""
+    start, free = (np.concatenate([getattr(part, name).ravel() for part in geometry]) for name in ("start", "learn"))
+    return start, free, block_diag(*(part.prior_covariance() for part in geometry))
 
 
-def _named(geometry: Sequence[Geometry], flat: Tensor) -> Values:
-    pieces = flat.split([part.start.size for part in geometry])
-    return {part.name: piece.view(part.start.shape) for part, piece in zip(geometry, pieces, strict=True)}
+def _solve(slip: Slip, geometry: Sequence[Geometry]) -> tuple[Tensor, Tensor, Tensor]:
+    """The minimum, the curvature, and the deviations."""
+    start, free, spread = _flat(geometry)
+    prior, best, learned = np.linalg.inv(spread) / (3 * slip.independent), start.copy(), np.ix_(free, free)
+    for _ in range(2):
+        moments = slip.moments(geometry, best)
+        total, change = moments.sum(0), np.r_[np.zeros(len(best)), 1.0]
+        for _ in range(3):  # the prior's weight is the speed that is left, which depends on the fit
+            least = max(change @ total @ change, _SLOWEST**2)
+            curvature, slope = total[:-1, :-1] / least + prior, total[:-1, -1] / least + prior @ (best - start)
+            change[:-1][free] = -np.linalg.solve(curvature[learned], slope[free])
+        best += change[:-1]
+    deviations, scores = np.zeros(len(best)), (moments @ change)[:, :-1] / least
+    deviations[free] = np.sqrt(
+        sandwich(curvature[learned], scores[:, free], prior[learned], spread[learned]).diagonal()
+    )
+    return torch.from_numpy(best), torch.from_numpy(curvature), torch.from_numpy(deviations)
 
 
-def _prior_information(part: Geometry) -> Array:
-    if part.start.ndim < 2:
-        return np.eye(part.start.size) / part.prior**2
-    feet, each = part.start.shape
-    return np.kron(np.linalg.inv(_SHARED**2 + np.eye(feet)), np.eye(each)) / part.prior**2
+def _helpful(slip: Slip, needed: list[Geometry], best: Array, optional: Sequence[Geometry]) -> list[Geometry]:
+    """The optional parts, taken greedily while each lowers the cross-validated speed enough."""
+    if not optional:
+        return []
+    every = [*needed, *optional]
+    start, free, spread = _flat(every)
+    point = np.r_[best, start[len(best) :]]
+    moments = slip.moments(every, point)
+    if len(moments) < _FOLDS:
+        return []
+    folds, total = [part.sum(0) for part in np.array_split(moments, _FOLDS)], moments.sum(0)
+    prior = np.linalg.inv(spread) * max(total[-1, -1], _SLOWEST**2) / (3 * slip.independent)
+    owner = np.repeat([part.name for part in every], [part.start.size for part in every])
 
+    def held_out(parts: list[Geometry]) -> float:
+        used, error = free & np.isin(owner, [part.name for part in needed + parts]), 0.0
+        for fold in folds:
+            rest, change = total - fold, np.r_[np.zeros(len(point)), 1.0]
+            slope = rest[:-1, -1] + prior @ (point - start)
+            change[:-1][used] = -np.linalg.solve((rest[:-1, :-1] + prior)[np.ix_(used, used)], slope[used])
+            error += change @ fold @ change
+        return error
 
-def _typical_run(stance: Mask) -> float:
-    """The length in rows of the stance that a typical stance sample lies in, which chatter does not shorten."""
-    runs, _ = label(stance, structure=[[0, 1, 0]] * 3)
-    return float(np.median(np.bincount(runs.ravel())[runs[stance]]))
-
-
-class _Slip:
-    """The stance feet's velocities in the world, as a function of the geometry."""
-
-    def __init__(self, data: Window, geometry: Sequence[Geometry], given: Values) -> None:
-        rows = torch.arange(len(data.dt))
-        if len(rows) > _MOST_ROWS:
-            rows = torch.cat([piece[: _MOST_ROWS // _PIECES] for piece in rows.tensor_split(_PIECES)])
-        joined = rows.diff(prepend=rows[:1]) == 1
-        self.data = data.cut(rows, joined, joined).to(torch.float64)
-        self.geometry, self.given, dt = geometry, given, self.data.dt.numpy()
-        stance = (self.data.contact * self.data.valid[:, None]).numpy().astype(bool) & (dt > 0)[:, None]
-        typical = min(_typical_run(stance), _LONGEST_STANCE_S / np.median(dt[dt > 0])) if stance.any() else 0
-        self.lag, self.width = max(round(_LAG * typical), 1), max(round(_AVERAGE * typical), 1)
-        span, held = self.lag + self.width, np.cumsum(stance, axis=0)
-        self.still = held[span:] - held[:-span] == span
-        self.elapsed = self._change(np.cumsum(dt)).clip(min=1e-9)[:, None, None]
-        self.samples = int(self.still.sum())
-        self.independent = max(self.samples / span, 1.0)
-
-    def _change(self, signal: Array) -> Array:
-        """Between the sums over `width` rows that lie `lag` rows apart."""
-        total = np.cumsum(signal, axis=0)
-        summed = total[self.width :] - total[: -self.width]
-        return summed[self.lag :] - summed[: -self.lag]
-
-    def __call__(self, flat: Array) -> Array:
-        """(rows, F, 3) m/s, and zero outside stance."""
-        values = _named(self.geometry, torch.from_numpy(flat)) | self.given
-        truth = true_motion(self.data, values)
-        feet = truth.position[:, None] + foot_points(self.data, values) @ truth.rotation.mT
-        return self._change(feet.numpy()) / self.elapsed * self.still[..., None]
-
-    def linearise(self, flat: Array) -> tuple[Array, Array, float]:
-        """The means of Jᵀ J, Jᵀ e and eᵀ e. A foot depends on no other foot's values, so all move at once."""
-        error, feet, first = self(flat), self.still.shape[1], 0
-        owners = []  # for each difference, the coordinate that it belongs to at each foot
-        for part in self.geometry:
-            index = first + np.arange(part.start.size).reshape(part.start.shape)
-            owners += list(index.T if index.ndim == 2 else index.reshape(-1, 1).repeat(feet, 1))
-            first += part.start.size
-        moved = (flat + _STEP * np.isin(np.arange(len(flat)), owner) for owner in owners)
-        columns = np.stack([(self(point) - error) / _STEP for point in moved] + [error], -1)
-        moments = np.zeros((len(flat) + 1, len(flat) + 1))
-        for foot, own in enumerate(np.array(owners).T):
-            block = columns[:, foot].reshape(-1, len(own) + 1)
-            moments[np.ix_([*own, -1], [*own, -1])] += block.T @ block / self.samples
-        return moments[:-1, :-1], moments[:-1, -1], moments[-1, -1]
+    chosen: list[Geometry] = []
+    left = {part.name: part for part in optional}
+    while left:
+        name = min(left, key=lambda name: held_out([*chosen, left[name]]))
+        if not held_out([*chosen, left[name]]) < (1 - _WORTH) * held_out(chosen) - _WORTH * _SLOWEST**2:
+            break
+        chosen.append(left.pop(name))
+    return chosen

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -38,7 +38,7 @@ def examine(
     """Check, correct and `prepare` a log. A clean one gives the very segments that `prepare` does."""
     mends = mends or Mends()
     report = Report(log.name, tuple(mends.accept))
-    needs = {"need_contacts": need_contacts, "need_truth": need_truth}
+    needs: dict[str, Any] = {"need_contacts": need_contacts, "need_truth": need_truth}
     cut = partial(prepare, robot=robot, ranges=ranges, truth_delay_s=truth_delay_s, contacts=mends.contacts, **needs)
     log = without_held_rows(mended(log, mends, report), report)
     report.add(unit_faults(log, mends))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -87,7 +88,7 @@ def without_held_rows(log: Log, report: Report) -> Log:
     keep |= np.repeat(np.diff(np.r_[log.t[keep], log.t[-1]]) > LONGEST_HOLD_S, np.diff(np.flatnonzero(np.r_[keep, 1])))
     dropped = int(np.sum(~keep))
     report.correct("held_rows", dropped, f"Dropped {dropped} rows in which the IMU and the joints only repeat.")
-    cut = {name: values[keep] for name, values in vars(log).items() if isinstance(values, np.ndarray)}
+    cut: dict[str, Any] = {name: values[keep] for name, values in vars(log).items() if isinstance(values, np.ndarray)}
     return replace(log, **cut, marker=None if log.marker is None else select(log.marker, keep))
 
 

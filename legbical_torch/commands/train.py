@@ -85,6 +85,7 @@ def train(
 
     print(f"Trained on {metrics['steps']:,} steps in {metrics['train_seconds']:.1f} s; {metrics['stop_reason']}.")
     print(*result.notes[len(found) :], "\nOn the held-out test range:", table(metrics["test"]), sep="\n")
-    names = "calibration.yaml, metrics.json, trajectory.csv, " + "plots/, " * settings.plots + "tensorboard/"
+    names = "report.html, calibration.yaml, metrics.json, trajectory.csv, "
+    names += "plots/, " * settings.plots + "tensorboard/"
     print(f"\nResults are in {folder}: {names}")
     return metrics["val"]["after"]["velocity_rmse_mps"] or metrics["val"]["after"]["loss"]

@@ -14,6 +14,7 @@ from legbical_torch.conventions import Array
 from legbical_torch.files import atomic, write_text
 from legbical_torch.results.calibration import Calibration
 from legbical_torch.results.replay import Replay
+from legbical_torch.results.report import render
 
 FORMAT = 1
 
@@ -39,6 +40,7 @@ class Result:
         folder = Path(folder)
         self.calibration.save(folder / "calibration.yaml")
         write_trajectories(self.after, folder, self.calibration.robot["feet"])
+        write_text(folder / "report.html", render(self))
         write_metrics(self.metrics | {"notes": self.notes}, folder)
 
 

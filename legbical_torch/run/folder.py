@@ -16,6 +16,7 @@ _WRITTEN = (
     _OWNER,
     "metrics.json",
     "calibration.yaml",
+    "report.html",
     "trajectory.csv",
     "forces.csv",
     "forces_[0-9]*_*.csv",

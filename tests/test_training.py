@@ -22,6 +22,9 @@ def test_defaults_recover_planted_offsets():
     np.testing.assert_allclose(result.calibration.geometry["foot_offset"], planted.foot_offset, atol=0.004)
     np.testing.assert_allclose(result.calibration.geometry["marker_offset"], planted.marker_offset, atol=0.004)
     assert 0.8 < result.metrics["test"]["after"]["velocity_nees_per_dof"] < 1.25
+    widths = np.array(list(result.calibration.uncertainty["geometry"]["foot_offset"].values()), dtype=float)
+    assert widths.max() < 0.008
+    assert (np.abs(result.calibration.geometry["foot_offset"] - planted.foot_offset) < widths).sum() >= 9
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])

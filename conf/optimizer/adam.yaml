@@ -1,7 +1,7 @@
 # Projected Adam on the scaled Cholesky coordinates, which all lie between 0 and 1.
 name: adam
 # About how many updates to make, unless trainer.epochs is set. At least one epoch runs.
-updates: 100
+updates: 80
 lr: 0.03
 # The rate falls along a cosine to this share of `lr`.
 final_lr: 0.02

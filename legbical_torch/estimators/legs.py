@@ -5,7 +5,7 @@ from torch import Tensor
 
 from legbical_torch.errors import LegbicalError
 from legbical_torch.estimators.effects import corrected_position, corrected_velocity
-from legbical_torch.estimators.window import Window
+from legbical_torch.estimators.window import ThinnedWindow, Window
 from legbical_torch.filters import Noise, Steps
 from legbical_torch.filters.rows import map_rows
 from legbical_torch.parameters import Values
@@ -21,6 +21,13 @@ def foot_jacobians(window: Window, points: Tensor) -> Tensor:
     return window.linear + torch.linalg.cross(window.angular, (points - window.foot_position)[..., None, :])
 
 
+def _muted(window: Window, noise: Tensor) -> Tensor:
+    """An unused row's measurement is given a deviation of 10, in m or m/s, and so has no effect."""
+    if not isinstance(window, ThinnedWindow):
+        return noise
+    return noise + 100 * window.unused[..., None, None, None] * torch.eye(3, dtype=noise.dtype, device=noise.device)
+
+
 class PositionModel:
     """Foot positions only, as the invariant filter uses them. cuda/legs.h holds the twin of `measure`."""
 
@@ -31,7 +38,7 @@ class PositionModel:
     def __call__(self, window: Window, values: Values, fused: bool = False) -> tuple[Steps, Noise]:
         position, noise = self.measure_fused(window, values) if fused else self.measure(window, values)
         steps = Steps(window.dt, window.gyro, window.acc, window.contact, corrected_position(window, values, position))
-        return steps, Noise(**{name: values[name] for name in self.process}, foot_position=noise)
+        return steps, Noise(**{name: values[name] for name in self.process}, foot_position=_muted(window, noise))
 
     def measure(self, window: Window, values: Values) -> tuple[Tensor, ...]:
         position = foot_points(window, values)
@@ -71,7 +78,9 @@ class VelocityModel(PositionModel):
         velocity = corrected_velocity(window, values, position, corrected, velocity)
         steps = Steps(window.dt, window.gyro, window.acc, window.contact, corrected, velocity)
         process = {name: values[name] for name in self.process}
-        return steps, Noise(**process, foot_position=noise, foot_velocity=speed, foot_cross=cross)
+        return steps, Noise(
+            **process, foot_position=_muted(window, noise), foot_velocity=_muted(window, speed), foot_cross=cross
+        )
 
     def measure(self, window: Window, values: Values) -> tuple[Tensor, ...]:
         position, cross = foot_points(window, values), torch.linalg.cross

@@ -69,6 +69,11 @@ class Window:
         return type(self)(**{name: part.to(*where) for name, part in vars(self).items()})
 
 
+@dataclass(frozen=True)
+class ThinnedWindow(Window):
+    unused: Tensor  # 1 where the legs are not to be believed
+
+
 class Motion(NamedTuple):
     """The IMU frame in the world."""
 

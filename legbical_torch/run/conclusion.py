@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from legbical_torch.errors import LegbicalError
+from legbical_torch.estimators.window import ThinnedWindow
 from legbical_torch.logs import Prepared
 from legbical_torch.parameters import Values
 from legbical_torch.results.calibration import Calibration, stored_bars
@@ -19,11 +20,12 @@ from legbical_torch.robot import Robot
 from legbical_torch.run.assemble import initial_parts
 from legbical_torch.run.problem import Setup
 from legbical_torch.run.settings import Settings
-from legbical_torch.training.loss import LikelihoodLoss
+from legbical_torch.training.likelihood import LikelihoodLoss
 from legbical_torch.training.problem import Problem
 from legbical_torch.training.progress import Progress
 from legbical_torch.training.uncertainty import ErrorBars, error_bars
 
+_PER_SAMPLE = ("encoder", "kinematic", "encoder_rate", "leg_gyro", "kinematic_velocity")
 _HELPS = {
     "foot_offset": "walk, turn on the spot, and roll the body over planted feet",
     "marker_offset": "roll, pitch and yaw the body",
@@ -49,7 +51,7 @@ def conclude(
     if not setup.has_truth:
         notes.append(
             "With no truth, the innovations' likelihood was maximised. That cannot determine the marker's pose, the "
-            "contacts' timing or the true error, and it takes errors as white, so on hardware it is overconfident."
+            "contacts' timing, the further effects or the true error."
         )
     if best is first:
         notes.append("Nothing lowered the validation loss, so the starting values stand.")
@@ -68,6 +70,11 @@ def conclude(
 
     values = problem.parameters(best.coordinates)
     values |= {block.name: scale * values[block.name] for block in problem.parameters.covariances}
+    if isinstance(problem.train.data, ThinnedWindow):  # at the full rate, so many samples share one's information
+        stride = round(1 / float(1 - problem.train.data.unused.mean()))
+        values |= {
+            b.name: stride * values[b.name] for b in problem.parameters.covariances if b.learn and b.name in _PER_SAMPLE
+        }
     values["initial_std"] = math.sqrt(scale) * values["initial_std"]
     test = [segment for log in logs.values() for segment in log.test]
     before = [replay(estimator, problem.parameters(first.coordinates), segment, robot) for segment in test]
@@ -102,7 +109,7 @@ def conclude(
     )
     calibration = _calibration(settings, robot, logs, setup, values)
     calibration = replace(calibration, uncertainty=stored_bars(bars.noise, bars.geometry, calibration.robot))
-    return Result(calibration, metrics, before, after, course, notes + _remarks(setup, values, bars))
+    return Result(calibration, metrics, before, after, course, [*notes, *setup.notes] + _remarks(setup, values, bars))
 
 
 def _number(value: Any) -> float | None:

@@ -17,7 +17,8 @@ from legbical_torch.run.assemble import make_blocks, make_effects
 from legbical_torch.run.methods import Method, make_method
 from legbical_torch.run.settings import Settings, TrainerSettings
 from legbical_torch.training.contact_search import search_timing
-from legbical_torch.training.loss import LikelihoodLoss, TrajectoryLoss
+from legbical_torch.training.likelihood import SPACING_S, LikelihoodLoss, legs_are_white, thinned
+from legbical_torch.training.loss import TrajectoryLoss
 from legbical_torch.training.objective import Objective
 from legbical_torch.training.problem import Problem
 from legbical_torch.training.stillness import Stillness
@@ -29,6 +30,7 @@ class Setup(NamedTuple):
     method: Method
     timing: ContactTiming
     has_truth: bool
+    notes: list[str]
 
 
 def _loss(settings: Settings, estimator: Estimator, has_truth: bool) -> TrajectoryLoss | LikelihoodLoss:
@@ -86,17 +88,34 @@ def set_up(settings: Settings, logs: Sequence[Prepared], robot: Robot, estimator
         optional = make_effects(settings, robot, "auto")
         stillness = Stillness.fit(data, geometry, optional).to(data.dt)
         geometry += [part for part in optional if part.name in stillness.deviations]
+    held_out, notes = estimator.window(val, robot, dtype), []
+    if isinstance(loss, LikelihoodLoss):
+        if not (white := legs_are_white(data)):
+            data, held_out = thinned(data), thinned(held_out)
+            notes.append(f"The legs' errors are smooth in time, so the likelihood used them only every {SPACING_S} s.")
+        # Only then is the map from a foot's position back to its joints' readings one to one.
+        square = settings.estimator["name"] == "inekf" and set(robot.chain_length) == {3} and not robot.planar
+        loss = LikelihoodLoss(of_joints=white and square)
+        if not loss.of_joints:
+            notes.append(
+                "The likelihood cannot determine the geometry here: that needs white errors and three-joint legs."
+            )
+            found = stillness.values() if stillness else {}
+            geometry = [
+                replace(p, start=found[p.name].double().numpy() if found else p.start, learn=p.learn & False)
+                for p in geometry
+            ]
     method = make_method(settings.optimizer, (covariances, geometry, constants))
     problem = Problem(
         method.parameters,
         Objective(estimator, loss, data),
         _streams(train, trainer, weights.horizon_s, fill=True),
-        Objective(estimator, loss, estimator.window(val, robot, dtype)),
+        Objective(estimator, loss, held_out),
         _streams(val, trainer, weights.horizon_s, fill=False),
         stillness,
         weights.stillness,
     )
-    return Setup(problem, method, timing, has_truth)
+    return Setup(problem, method, timing, has_truth, notes)
 
 
 def _streams(segments: Sequence[Segment], trainer: TrainerSettings, horizon_s: float, fill: bool) -> Streams:

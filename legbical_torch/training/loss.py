@@ -1,6 +1,5 @@
-"""The losses: the paper's weighted SE(3) log error with the truth's Euclidean channels, and the likelihood."""
+"""The paper's trajectory loss: a weighted SE(3) log error with the Euclidean channels that the truth has."""
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -73,13 +72,3 @@ class TrajectoryLoss:
         channels = ((self.position, shift), (self.rotation, turn), (self.velocity, velocity), (self.tilt, tilt))
         weighted = sum(weight * error.square() for weight, error in channels)
         return (valid[..., None] * weighted).sum(-1) / 2
-
-
-class LikelihoodLoss:
-    """½ (eᵀ S⁻¹ e + log det 2π S) of a filter's innovations: their negative log-likelihood."""
-
-    def __call__(self, estimate: Trajectory, window: Window, *_: object) -> Tensor:
-        assert estimate.nis is not None
-        assert estimate.log_det is not None
-        assert estimate.dof is not None
-        return window.valid * (estimate.nis + estimate.log_det + math.log(2 * math.pi) * estimate.dof) / 2

@@ -12,7 +12,8 @@ from legbical_torch.estimators import Estimator, Motion, Window, true_motion
 from legbical_torch.filters import State, Trajectory
 from legbical_torch.filters.rows import load_rows
 from legbical_torch.parameters import Values
-from legbical_torch.training.loss import LikelihoodLoss, TrajectoryLoss
+from legbical_torch.training.likelihood import LikelihoodLoss
+from legbical_torch.training.loss import TrajectoryLoss
 from legbical_torch.training.streams import Round
 
 

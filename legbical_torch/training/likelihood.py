@@ -1,0 +1,48 @@
+"""The innovations' negative log-likelihood: a loss that needs no truth."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from legbical_torch.estimators import Window
+from legbical_torch.estimators.legs import foot_jacobians, foot_points
+from legbical_torch.estimators.window import ThinnedWindow
+from legbical_torch.filters import Trajectory
+from legbical_torch.parameters import Values
+
+SPACING_S = 0.1  # between the leg samples that are used, where neighbouring ones have much the same error
+_WHITE = -0.4  # neighbouring second differences of white noise correlate by -2/3, and of a smooth error by nearly 1
+
+
+def legs_are_white(data: Window) -> bool:
+    """Whether the stance feet's errors are independent from one sample to the next."""
+    bend = data.foot_position.diff(n=2, dim=0)
+    held = (data.contact * (data.dt > 0)[:, None]).unfold(0, 4, 1).amin(-1)[..., None]
+    return bool((held * bend[1:] * bend[:-1]).sum() <= _WHITE * (held * bend[1:].square()).sum())
+
+
+def thinned(data: Window) -> ThinnedWindow:
+    stride = max(round(SPACING_S / float(data.dt.median())), 1)
+    return ThinnedWindow(**vars(data), unused=(torch.arange(len(data.dt)) % stride > 0).to(data.dt))
+
+
+@dataclass(frozen=True)
+class LikelihoodLoss:
+    """½ (eᵀ S⁻¹ e + log det 2π S), from a filter's innovations e and their covariance S."""
+
+    of_joints: bool = False  # the likelihood of the joint readings, rather than of the foot positions made from them
+
+    def __call__(self, estimate: Trajectory, window: Window, values: Values, *_: object) -> Tensor:
+        assert estimate.nis is not None
+        assert estimate.log_det is not None
+        assert estimate.dof is not None
+        loss = (estimate.nis + estimate.log_det + math.log(2 * math.pi) * estimate.dof) / 2
+        if self.of_joints:
+            # p(q) = p(r) |det J|.  Without it a shorter leg, which shrinks the encoders' noise, would always win.
+            first, second, third = foot_jacobians(window, foot_points(window, values)).unbind(-2)
+            volume = (torch.linalg.cross(first, second) * third).sum(-1).abs().clamp(min=1e-9)
+            held = window.contact * torch.cat([window.contact[:, :1], window.contact[:, :-1]], 1)
+            loss = loss - (held * volume.log()).sum(-1)
+        return window.valid * loss

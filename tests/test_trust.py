@@ -12,6 +12,7 @@ from support import calibrated, exact_log, make_run
 
 from legbical_torch import Robot, example_log
 from legbical_torch.errors import LegbicalError
+from legbical_torch.files import bundled, read_yaml
 from legbical_torch.logs.timing import ContactTiming
 from legbical_torch.simulation.exact import simulate_exact
 from legbical_torch.simulation.planted import Motion, Planted, record
@@ -42,7 +43,9 @@ def test_an_askew_imu_is_found():
 
 def test_joint_offsets_are_found():
     log, offset = clean(), np.array([0.04, -0.03, 0.0, -0.03, 0.04, 0.0, 0.03, 0.03, 0.0, -0.04, -0.02, 0.0])
-    found = effects(make_run(logs=[dataclasses.replace(log, q=log.q - offset)]))["joint_offset"]
+    found = effects(make_run("effects.joint_offset.prior=0.05", logs=[dataclasses.replace(log, q=log.q - offset)]))[
+        "joint_offset"
+    ]
     # A knee's zero moves the foot along a circle, which is all but a foot offset.
     np.testing.assert_allclose(found.reshape(4, 3)[:, :2], offset.reshape(4, 3)[:, :2], atol=0.01)
 
@@ -54,8 +57,11 @@ def test_late_joints_are_found():
 
 
 def test_a_rolling_foot_is_found_in_mujoco():
-    run = make_run("robot=b1", "effects.foot_radius.use=true", logs=[example_log(Robot.bundled("b1"))])
-    assert effects(run)["foot_radius"] == pytest.approx(0.04, abs=0.012)
+    """Its centre is given, since a rolling foot is all but a point at its lowest."""
+    centres = list(read_yaml(bundled("datasets") / "logs" / "b1.planted.yaml")["geometry"]["foot_offset"].values())
+    given = (f"geometry.foot_offset.start={centres}", "geometry.foot_offset.learn=false")
+    run = make_run("robot=b1", *given, logs=[example_log(Robot.bundled("b1"))])
+    assert effects(run)["foot_radius"] == pytest.approx(0.04, abs=0.005)
 
 
 def test_flags_that_rise_early_are_delayed_unless_switched_off():

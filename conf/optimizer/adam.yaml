@@ -5,4 +5,5 @@ updates: 80
 lr: 0.03
 # The rate falls along a cosine to this share of `lr`.
 final_lr: 0.02
-betas: [0.9, 0.99]
+# null: [0.9, 0.99], or [0.7, 0.85] for the likelihood, whose gradient falls a hundredfold in the first steps.
+betas: null

@@ -25,7 +25,7 @@ def _muted(window: Window, noise: Tensor) -> Tensor:
     """An unused row's measurement is given a deviation of 10, in m or m/s, and so has no effect."""
     if not isinstance(window, ThinnedWindow):
         return noise
-    return noise + 100 * window.unused[..., None, None, None] * torch.eye(3, dtype=noise.dtype, device=noise.device)
+    return noise + 100 * window.unused[..., None, None] * torch.eye(3, dtype=noise.dtype, device=noise.device)
 
 
 class PositionModel:

@@ -71,7 +71,7 @@ class Window:
 
 @dataclass(frozen=True)
 class ThinnedWindow(Window):
-    unused: Tensor  # 1 where the legs are not to be believed
+    unused: Tensor  # (F,) 1 where a leg is not to be believed
 
 
 class Motion(NamedTuple):

@@ -105,7 +105,10 @@ def set_up(settings: Settings, logs: Sequence[Prepared], robot: Robot, estimator
                 replace(p, start=found[p.name].double().numpy() if found else p.start, learn=p.learn & False)
                 for p in geometry
             ]
-    method = make_method(settings.optimizer, (covariances, geometry, constants))
+    options = dict(settings.optimizer)
+    if options.get("betas", ()) is None:
+        options["betas"] = [0.7, 0.85] if isinstance(loss, LikelihoodLoss) else [0.9, 0.99]
+    method = make_method(options, (covariances, geometry, constants))
     problem = Problem(
         method.parameters,
         Objective(estimator, loss, data),

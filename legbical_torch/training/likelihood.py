@@ -24,8 +24,11 @@ def legs_are_white(data: Window) -> bool:
 
 
 def thinned(data: Window) -> ThinnedWindow:
-    stride = max(round(SPACING_S / float(data.dt.median())), 1)
-    return ThinnedWindow(**vars(data), unused=(torch.arange(len(data.dt)) % stride > 0).to(data.dt))
+    """Both ends of a stance are kept, since a filter at the full rate meets all that a foot does between them."""
+    stride, edge = max(round(SPACING_S / float(data.dt.median())), 1), torch.zeros_like(data.contact[:1])
+    ends = data.contact.diff(dim=0, prepend=edge).gt(0) | data.contact.diff(dim=0, append=edge).lt(0)
+    unused = (torch.arange(len(data.dt)) % stride > 0)[:, None] & ~ends
+    return ThinnedWindow(**vars(data), unused=unused.to(data.dt))
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ from legbical_torch.training.slip import Slip, named
 
 _SLOWEST = 0.003  # m/s; keeps the weight finite on a log without noise
 _WORTH = 0.015  # an optional part must take this share off the mean squared speed of data that it was not fitted to
+_LEAST_GAIN = 0.004  # and this much, in m/s: a smaller gain is of no use, and may come from noise in the regressors
 _FOLDS = 4
 
 
@@ -126,7 +127,7 @@ def _helpful(slip: Slip, needed: list[Geometry], best: Array, optional: Sequence
     left = {part.name: part for part in optional}
     while left:
         name = min(left, key=lambda name: held_out([*chosen, left[name]]))
-        if not held_out([*chosen, left[name]]) < (1 - _WORTH) * held_out(chosen) - 0.05 * _SLOWEST**2:
+        if not held_out([*chosen, left[name]]) < (1 - _WORTH) * held_out(chosen) - _LEAST_GAIN**2:
             break
         chosen.append(left.pop(name))
     return chosen

@@ -91,8 +91,9 @@ class Calibrator(LightningModule):
             errors = Errors(math.inf, math.nan, 0.0, 0)
         loss = errors.loss if math.isfinite(errors.loss) else math.inf
         coordinates = self.calibrated.coordinates.detach().cpu().clone()
+        penalty = float(self.problem.penalty(self.problem.values()))
         self.progress.validations.append(
-            Validation(len(self.progress.updates), loss, errors.velocity_rmse, coordinates)
+            Validation(len(self.progress.updates), loss, errors.velocity_rmse, coordinates, penalty)
         )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

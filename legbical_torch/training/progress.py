@@ -13,6 +13,7 @@ class Validation(NamedTuple):
     loss: float  # infinite if the estimator diverged
     velocity_rmse: float  # m/s
     coordinates: Tensor
+    penalty: float = 0.0  # the training range's stillness term
 
 
 @dataclass
@@ -24,9 +25,10 @@ class Progress:
     validations: list[Validation] = field(default_factory=list)
 
     def best(self) -> Validation:
-        lowest = min(validation.loss for validation in self.validations)
-        limit = min(lowest + _TIE * abs(lowest), self.validations[0].loss)
-        return [validation for validation in self.validations if validation.loss <= limit][-1]
+        """Never worse than the start. The penalty counts, or chance would favour geometry that Adam has just shaken."""
+        allowed = [validation for validation in self.validations if validation.loss <= self.validations[0].loss]
+        lowest = min(validation.loss + validation.penalty for validation in allowed)
+        return [each for each in allowed if each.loss + each.penalty <= lowest + _TIE * abs(lowest)][-1]
 
     def as_dict(self) -> dict[str, Any]:
         """Plain containers and tensors, which load without unpickling any class."""

@@ -103,17 +103,23 @@ def _arrays(segment: Segment, robot: Robot) -> dict[str, Array]:
     if np.ptp(legs.imu_position, axis=0).any():
         imu_velocity = (robot.kinematics(segment.q + step * segment.dq).imu_position - legs.imu_position) / step
     dt, rates = np.diff(segment.t, prepend=segment.t[0]), segment.dq[:, robot.chain]
-    # The base's own z axis stands in for the vertical, which a deployed filter can do as well.
-    rolling = np.cross(
-        segment.gyro[:, None] + np.einsum("tfad,tfd->tfa", legs.angular, rates), legs.imu_rotation[:, None, 2]
+
+    def roll(body_turn: Array, joint_turn: Array) -> Array:
+        """The base's own z axis stands in for the vertical, which a deployed filter can do as well."""
+        turn = body_turn[:, None] + np.einsum("tfad,tfd->tfa", legs.angular, joint_turn)
+        return np.cross(turn, legs.imu_rotation[:, None, 2])
+
+    # From the angles, like the positions that it corrects: where the rates disagree with them, that is not rolling.
+    gyro = np.concatenate([segment.gyro[:1], segment.gyro[:-1]])
+    total = np.cumsum(
+        roll(dt[:, None] * gyro, np.diff(segment.q, axis=0, prepend=segment.q[:1])[:, robot.chain]), axis=0
     )
-    total = np.cumsum(dt[:, None, None] * (rolling + np.concatenate([rolling[:1], rolling[:-1]])) / 2, axis=0)
     lifted = np.maximum.accumulate(np.where(segment.contact, 0, np.arange(len(dt))[:, None]))
     return {
-        "rolling": rolling,
+        "rolling": roll(segment.gyro, rates),
         "rolled": total - np.take_along_axis(total, lifted[..., None], 0),
         "dt": dt,
-        "gyro": np.concatenate([segment.gyro[:1], segment.gyro[:-1]]),
+        "gyro": gyro,
         "acc": np.concatenate([segment.acc[:1], segment.acc[:-1]]),
         "contact": segment.contact.astype(float),
         "foot_position": legs.position,

@@ -2,11 +2,14 @@
 
     python benchmarks/training.py [--peer CHECKOUT]
 
-CHECKOUT is a copy of DLinC3/LegBiCal, the paper's code. Its cuda/ package is timed on the same kind of data.
+CHECKOUT is a copy of DLinC3/LegBiCal, the paper's code. Its cuda/ package is timed on the same kind of data;
+torch.compile takes about 20 minutes over it the first time.
 """
 
 import argparse
+import contextlib
 import hashlib
+import io
 import json
 import sys
 import tempfile
@@ -25,8 +28,21 @@ LARGE_BATCH = ["trainer.batch=32", "trainer.chunk_s=3", "trainer.stream_s=[3,3]"
 BATCH, CHUNK = 7, 300
 
 
+class EpochClock(io.StringIO):
+    """Notes when the peer reports each epoch."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.ends: list[float] = []
+
+    def write(self, text: str) -> int:
+        if text.startswith("epoch"):
+            self.ends.append(time.perf_counter())
+        return sys.stderr.write(text)
+
+
 def peer_steps_per_second(checkout: Path) -> float:
-    """Compiled, at our batch and chunk. Taking the difference of two runs leaves its set-up out."""
+    """Compiled, at our batch and chunk. The first epoch, which compiles it, is left out."""
     sys.path.insert(0, str(checkout / "cuda" / "src"))
     import estimation_calibration_cuda as peer
 
@@ -46,13 +62,10 @@ def peer_steps_per_second(checkout: Path) -> float:
             )
         manifest = {"schema_version": "estimation-calibration-dataset-v1", "episodes": episodes}
         (folder / "dataset_manifest.json").write_text(json.dumps(manifest))
-        seconds = []
-        for attempt, epochs in enumerate((1, 1, 5)):  # the first compiles
-            config = peer.CalibrationConfig(device="cpu", compile_mode="default", epochs=epochs, chunk=CHUNK)
-            start = time.perf_counter()
-            peer.calibrate(peer.load_dataset(folder), config, output_dir=folder / f"run{attempt}")
-            seconds.append(time.perf_counter() - start)
-    return 4 * BATCH * (length + 100) / (seconds[2] - seconds[1])  # in its favour, rows that it trims count too
+        config = peer.CalibrationConfig(device="cpu", compile_mode="default", epochs=8, chunk=CHUNK)
+        with contextlib.redirect_stdout(clock := EpochClock()):
+            peer.calibrate(peer.load_dataset(folder), config, output_dir=folder / "run")
+    return BATCH * (length + 100) / np.median(np.diff(clock.ends))  # in its favour, rows that it trims count too
 
 
 def cost_of_training(seconds: int) -> tuple[float, float]:

@@ -24,7 +24,8 @@ def test_defaults_recover_planted_offsets():
     assert 0.8 < result.metrics["test"]["after"]["velocity_nees_per_dof"] < 1.25
     widths = np.array(list(result.calibration.uncertainty["geometry"]["foot_offset"].values()), dtype=float)
     assert widths.max() < 0.008
-    assert (np.abs(result.calibration.geometry["foot_offset"] - planted.foot_offset) < widths).sum() >= 9
+    # One log's errors move together, so coverage itself is measured over many, in benchmarks/coverage.py.
+    assert (np.abs(result.calibration.geometry["foot_offset"] - planted.foot_offset) < 2 * widths).all()
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])

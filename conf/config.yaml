@@ -10,6 +10,7 @@ defaults:
   - estimator: inekf
   - optimizer: adam
   - simulation: null
+  - target: null
   - experiment: null
   - launcher: null
   - hydra_setup

@@ -4,14 +4,30 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from legbical_torch.api import example_log, streams
+    from legbical_torch.api import calibrate, evaluate, example_log, streams
     from legbical_torch.errors import LegbicalError
     from legbical_torch.filters import EKF, InEKF
     from legbical_torch.logs import Log, load_log
     from legbical_torch.results.calibration import Calibration
+    from legbical_torch.results.exports import export
+    from legbical_torch.results.result import Result
     from legbical_torch.robot import Robot
 
-__all__ = ["EKF", "Calibration", "InEKF", "LegbicalError", "Log", "Robot", "example_log", "load_log", "streams"]
+__all__ = [
+    "EKF",
+    "Calibration",
+    "InEKF",
+    "LegbicalError",
+    "Log",
+    "Result",
+    "Robot",
+    "calibrate",
+    "evaluate",
+    "example_log",
+    "export",
+    "load_log",
+    "streams",
+]
 _HOMES = {
     "Calibration": "results.calibration",
     "EKF": "filters",
@@ -19,6 +35,8 @@ _HOMES = {
     "LegbicalError": "errors",
     "Log": "logs",
     "Robot": "robot",
+    "Result": "results.result",
+    "export": "results.exports",
     "load_log": "logs",
 }
 

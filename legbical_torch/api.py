@@ -1,9 +1,11 @@
 """What the commands do, as functions. Options are the command line's overrides."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import torch
+from omegaconf import DictConfig
 from torch import Tensor
 
 from legbical_torch.errors import LegbicalError
@@ -12,10 +14,15 @@ from legbical_torch.estimators.filtering import first_state, from_first_row
 from legbical_torch.filters import Noise, State, Steps
 from legbical_torch.logs import Log
 from legbical_torch.parameters import CholeskyParameters
+from legbical_torch.results.calibration import Calibration
+from legbical_torch.results.result import Result
 from legbical_torch.robot import Robot
+from legbical_torch.run import evaluation
 from legbical_torch.run.assemble import make_blocks, make_estimator
+from legbical_torch.run.calibrate import Run
 from legbical_torch.run.config import compose_config, typed
 from legbical_torch.run.dataset import align, default_log
+from legbical_torch.run.folder import check_folder, open_folder
 from legbical_torch.run.settings import Settings
 
 
@@ -34,18 +41,46 @@ def example_log(robot: Robot) -> Log:
     return default_log(robot)
 
 
-def _settings(robot: Robot, overrides: Sequence[str]) -> Settings:
+def _config(robot: Robot, overrides: Sequence[str]) -> DictConfig:
     config = compose_config(overrides)
     config.robot.update(
         name=robot.name, urdf=str(robot.urdf), feet=list(robot.feet), imu_frame=robot.imu_frame, planar=robot.planar
     )
-    return typed(config, Settings)
+    return config
+
+
+def calibrate(
+    logs: Log | Sequence[Log], robot: Robot, overrides: Sequence[str] = (), out: str | Path | None = None
+) -> Result:
+    """`legbical train`. Nothing is written unless `out` names a run folder."""
+    config, folder = _config(robot, overrides), None if out is None else Path(out).expanduser()
+    settings = typed(config, Settings)
+    if folder:
+        check_folder(folder, config)
+    every, flagged = [logs] if isinstance(logs, Log) else list(logs), settings.estimator["name"] != "prime"
+    if not every:
+        raise LegbicalError("There are no logs to calibrate on.")
+    run = Run(settings, robot, align(every, settings.data, robot, need_contacts=flagged, need_truth=False))
+    if folder:
+        open_folder(folder, config)
+    result = run.conclude(run.train(folder))
+    if folder:
+        result.save(folder)
+    return result
+
+
+def evaluate(calibration: Calibration, log: Log, robot: Robot | None = None, overrides: Sequence[str] = ()) -> Result:
+    """`legbical evaluate`. Of the overrides, `backend` and those of `data` apply."""
+    settings = typed(compose_config(overrides), Settings)
+    return evaluation.evaluate(
+        calibration, [log], robot or evaluation.robot_of(calibration), settings.data, settings.backend
+    )
 
 
 @torch.no_grad()
 def streams(log: Log, robot: Robot, seconds: float, overrides: Sequence[str] = ()) -> Streams:
     """The log's training range as a batch of streams of that length, with the starting noise and geometry."""
-    settings = _settings(robot, overrides)
+    settings = typed(_config(robot, overrides), Settings)
     estimator = make_estimator(settings, robot)
     if not isinstance(estimator, FilterEstimator):
         raise LegbicalError(f"Streams are for the filters inekf and ekf, not for {settings.estimator['name']}.")

@@ -10,6 +10,8 @@ from legbical_torch.errors import LegbicalError, choices
 COMMANDS = {
     "train": ("config", "learn the noise and the kinematics from a log"),
     "check": ("check", "summarise a log, and say what is wrong with it"),
+    "evaluate": ("evaluate", "score a saved calibration on another log"),
+    "export": ("export", "write a corrected URDF, or the noise for another estimator"),
     "simulate": ("simulate", "write a simulated log with planted values"),
 }
 

@@ -7,4 +7,5 @@ Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 
 GRAVITY = 9.81  # m/s², along the world's -z
+NEGLIGIBLE_VARIANCE = 1e-11  # a block frozen below it stands for one that is absent
 MOST_CONTACTS = 8

@@ -50,7 +50,9 @@ def ekf_log(seconds, seed=0, noise_scale=1.0, bias_scale=1.0):
 def make_run(*overrides, logs=None):
     settings = typed(compose_config(["robot=go1", "trainer.progress_bar=false", *overrides]), Settings)
     robot = make_robot(settings.robot)
-    return Run(settings, robot, align(logs, settings.data, robot, need_truth=False) if logs else gather(settings, robot)[0])
+    return Run(
+        settings, robot, align(logs, settings.data, robot, need_truth=False) if logs else gather(settings, robot)[0]
+    )
 
 
 def calibrated(*overrides, logs=None):

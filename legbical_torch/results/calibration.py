@@ -10,7 +10,7 @@ import yaml
 
 from legbical_torch.conventions import Array
 from legbical_torch.errors import LegbicalError
-from legbical_torch.files import read_yaml, write_text
+from legbical_torch.files import bundled, read_yaml, write_text
 
 FORMAT = 1
 TIMING = ("truth_delay_s", "joint_delay_s", "touchdown_delay_s", "liftoff_delay_s", "chatter_s")
@@ -74,6 +74,15 @@ class Calibration:
         return (
             {"format": FORMAT} | vars(self) | {"noise": noise, "geometry": stored_geometry(self.geometry, self.robot)}
         )
+
+    def urdf(self) -> Path:
+        """The file that was calibrated. A bundled one is found wherever the package is installed now."""
+        path = Path(self.robot["urdf"])
+        if path.parts[-3:-1] == ("datasets", "robots") and not path.exists():
+            path = bundled("datasets") / "robots" / path.name
+        if not path.is_file():
+            raise LegbicalError(f"The calibration's URDF, {path}, is no longer there. Name it with urdf=FILE.")
+        return path
 
     def save(self, path: str | Path) -> None:
         write_text(Path(path), "".join(_lines(self.as_dict())))

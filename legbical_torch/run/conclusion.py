@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from legbical_torch.conventions import NEGLIGIBLE_VARIANCE
 from legbical_torch.errors import LegbicalError
 from legbical_torch.estimators.window import ThinnedWindow
 from legbical_torch.logs import Prepared
@@ -56,7 +57,9 @@ def conclude(
     if best is first:
         notes.append("Nothing lowered the validation loss, so the starting values stand.")
     learned, scale = problem.values(best.coordinates), 1.0
-    free_scale = not by_likelihood and all(block.learn for block in problem.parameters.covariances)
+    free_scale = not by_likelihood and all(
+        b.learn or b.start.max() < NEGLIGIBLE_VARIANCE for b in problem.parameters.covariances
+    )
     if free_scale:
         scale = _velocity_nees(problem, learned) / (2 if robot.planar else 3) or 1.0
     elif not by_likelihood:
@@ -69,7 +72,7 @@ def conclude(
     bars = error_bars(problem, learned, with_noise, free_scale)
 
     values = problem.parameters(best.coordinates)
-    values |= {block.name: scale * values[block.name] for block in problem.parameters.covariances}
+    values |= {block.name: scale * values[block.name] for block in problem.parameters.covariances if block.learn}
     if isinstance(problem.train.data, ThinnedWindow):  # at the full rate, so many samples share one's information
         stride = round(1 / float(1 - problem.train.data.unused.mean()))
         values |= {
@@ -109,7 +112,7 @@ def conclude(
     )
     calibration = _calibration(settings, robot, logs, setup, values)
     calibration = replace(calibration, uncertainty=stored_bars(bars.noise, bars.geometry, calibration.robot))
-    return Result(calibration, metrics, before, after, course, [*notes, *setup.notes] + _remarks(setup, values, bars))
+    return Result(calibration, metrics, before, after, course, [*notes, *setup.notes, *_remarks(setup, values, bars)])
 
 
 def _number(value: Any) -> float | None:

@@ -43,7 +43,7 @@ class TrajectoryLoss:
         total = self.compare(estimated, truth, split(window.valid), fused, relative=horizon is not None).view_as(
             window.valid
         )
-        if isinstance(window, DynamicWindow):
+        if isinstance(window, DynamicWindow) and estimate.joints is not None and estimate.joint_rates is not None:
             squares = self.joint * (window.true_joints - estimate.joints).square()
             squares = squares + self.joint_rate * (window.true_rates - estimate.joint_rates).square()
             total = total + window.valid * window.joints_known * squares.sum(-1) / 2

@@ -51,7 +51,7 @@ class Stillness:
 
     @classmethod
     def fit(cls, data: Window, geometry: Sequence[Geometry], optional: Sequence[Geometry] = ()) -> "Stillness":
-        """By Gauss-Newton, with those `optional` parts that help. Each part's prior decides what the motion leaves open.
+        """By Gauss-Newton, with those `optional` parts that help. The priors decide what the motion leaves open.
 
         The marker's rotation comes from the gyro: here a foot that sinks as it walks would pass for a pitch.
         """

@@ -65,7 +65,7 @@ def _from_the_loss(
     prior = block_diag(_LEVEL_PRIOR**2 * np.eye(len(levels)), *priors)
 
     @torch.enable_grad()
-    def evaluate(change: Array) -> tuple[Array, Array]:
+    def evaluate(change: Array) -> tuple[np.ndarray, Array]:
         """Each block's share in the mean loss, and the gradient of that mean."""
         point = torch.tensor(change, dtype=dt.dtype, requires_grad=True)
         moved = values | {name: values[name] * (2 * point[i]).exp() for i, name in enumerate(levels)}

@@ -1,0 +1,6 @@
+# @package _global_
+# Calibrate only what a deployed invariant filter and a corrected URDF can hold.
+effects:
+  foot_radius: {use: false}
+  joint_delay: {use: false}
+  contact_timing: {use: false}

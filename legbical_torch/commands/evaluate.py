@@ -1,0 +1,43 @@
+"""`legbical evaluate`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from omegaconf import DictConfig
+
+from legbical_torch.errors import LegbicalError
+from legbical_torch.results.calibration import Calibration
+from legbical_torch.results.metrics import table
+from legbical_torch.run.config import typed
+from legbical_torch.run.dataset import read_logs
+from legbical_torch.run.evaluation import evaluate, robot_of
+from legbical_torch.run.folder import holds_run, open_folder
+from legbical_torch.run.settings import DataSettings
+
+
+@dataclass
+class EvaluateSettings:
+    data: DataSettings
+    calibration: str
+    urdf: str | None
+    backend: str
+    out: str
+    overwrite: bool
+
+
+def run(config: DictConfig) -> None:
+    given = typed(config, EvaluateSettings)
+    folder, calibration = Path(given.out).expanduser(), Calibration.load(given.calibration)
+    if (folder / "checkpoints").exists():
+        raise LegbicalError(
+            f"{folder} holds a training run, which an evaluation never replaces. Choose another out=DIR."
+        )
+    if holds_run(folder) and not given.overwrite:
+        raise LegbicalError(f"{folder} already holds a result. Choose another out=DIR, or add overwrite=true.")
+    robot = robot_of(calibration, given.urdf)
+    result = evaluate(
+        calibration, read_logs(given.data, robot, calibration.estimator), robot, given.data, given.backend
+    )
+    open_folder(folder, config)
+    result.save(folder)
+    print(*result.notes, "", table(result.metrics["test"]), f"\nResults are in {folder}.", sep="\n")

@@ -1,0 +1,26 @@
+"""`legbical export`."""
+
+from dataclasses import dataclass
+
+from omegaconf import DictConfig
+
+from legbical_torch.results.calibration import Calibration
+from legbical_torch.results.exports import export
+from legbical_torch.run.config import typed
+
+
+@dataclass
+class ExportSettings:
+    calibration: str
+    target: str
+    out: str
+    urdf: str | None
+    overwrite: bool
+
+
+def run(config: DictConfig) -> None:
+    given = typed(config, ExportSettings)
+    lost = export(Calibration.load(given.calibration), given.target, given.out, given.urdf, given.overwrite)
+    print(f"Wrote the {given.target} export to {given.out}.", *(f"Lost: {loss}" for loss in lost), sep="\n")
+    if given.target != "urdf":
+        print("The geometry goes with target=urdf.")

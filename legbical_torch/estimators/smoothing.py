@@ -3,6 +3,7 @@
 import functools
 import hashlib
 from abc import abstractmethod
+from collections.abc import Hashable
 from operator import itemgetter
 
 import torch
@@ -58,6 +59,13 @@ class Smoother(Estimator):
 
     def compile(self, data: Window) -> None:
         _ = self.solver
+
+    def warm_starts(self) -> dict[Hashable, Tensor]:
+        """A solve stops within a tolerance, so its answer depends on its start, and a checkpoint must hold these."""
+        return {key: torch.tensor(states) for key, states in self.solver.warm.items()}
+
+    def load_warm_starts(self, starts: dict[Hashable, Tensor]) -> None:
+        self.solver.warm = {key: states.numpy() for key, states in starts.items()}
 
     def forward(
         self, window: Window, values: Values, state: State | None = None, statistics: bool = False

@@ -53,6 +53,8 @@ def check_folder(folder: Path, config: DictConfig) -> None:
     """Refuse early, and change nothing."""
     if folder.exists() and not folder.is_dir():
         raise LegbicalError(f"out={folder} is a file; expected a folder.")
+    if config.resume and config.overwrite:  # as when resume=true is added to the command that was stopped
+        raise LegbicalError("overwrite=true would delete the run that resume=true carries on. Give only one of them.")
     if config.overwrite or not holds_run(folder):
         return
     if not config.resume:

@@ -3,7 +3,6 @@
 import io
 import zipfile
 from pathlib import Path
-from pickle import UnpicklingError
 from typing import Any
 
 import torch
@@ -31,7 +30,7 @@ class SafeCheckpointIO(CheckpointIO):
                     raise zipfile.BadZipFile
             checkpoint = torch.load(path, map_location="cpu", weights_only=True)
             version = checkpoint["format"]
-        except (OSError, RuntimeError, UnpicklingError, zipfile.BadZipFile, KeyError, TypeError) as error:
+        except Exception as error:  # a damaged header can fail in zipfile, any decompressor, pickle or torch
             raise LegbicalError(f"{path} is damaged, or not a checkpoint. Start again with overwrite=true.") from error
         if version != FORMAT:
             raise LegbicalError(

@@ -1,20 +1,26 @@
 """Run Lightning's loop on a problem."""
 
 import logging
+import os
 import signal
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.summary.writer.record_writer import RecordWriter
 
+from legbical_torch.errors import LegbicalError
 from legbical_torch.optim import UpperMethod
 from legbical_torch.training.checkpoints import EveryPeriod, SafeCheckpointIO
 from legbical_torch.training.data import Schedule
@@ -35,6 +41,32 @@ class Loop(NamedTuple):
     progress_bar: bool = False
     gpus: tuple[int, ...] = ()  # torch's index for each rank; by default the first
     rank: int = 0  # of several devices, whose process group must exist already
+
+
+class _Events(Logger):
+    """TensorBoard's own writer has a thread, which a full disk ends with a traceback and can leave waited for."""
+
+    name, version = "tensorboard", ""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__()
+        self.path = folder / "tensorboard" / f"events.out.tfevents.{int(time.time())}.{os.getpid()}"
+
+    def log_hyperparams(self, *_: Any, **__: Any) -> None:
+        """They are in config.yaml."""
+
+    @rank_zero_only
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        summary = Summary(value=[Summary.Value(tag=tag, simple_value=value) for tag, value in metrics.items()])
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            with self.path.open("ab") as stream:
+                write = RecordWriter(stream).write
+                if not stream.tell():
+                    write(Event(wall_time=time.time(), file_version="brain.Event:2").SerializeToString())
+                write(Event(wall_time=time.time(), step=step, summary=summary).SerializeToString())
+        except OSError as error:
+            raise LegbicalError(f"Cannot write {self.path}: {error.strerror}.") from error
 
 
 class _Clock(Callback):
@@ -97,7 +129,7 @@ def fit(problem: Problem, schedule: Schedule, optimizer: Callable[[int], UpperMe
             devices=list(loop.gpus) or loop.devices,
             strategy=strategy() if loop.devices > 1 else "auto",
             plugins=[SafeCheckpointIO(), OneMachine(loop.rank)],
-            logger=TensorBoardLogger(loop.folder, "tensorboard", "", default_hp_metric=False) if loop.folder else False,
+            logger=_Events(loop.folder) if loop.folder else False,
             callbacks=callbacks,
             max_epochs=schedule.periods,
             reload_dataloaders_every_n_epochs=1,

@@ -9,6 +9,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 
 from legbical_torch.errors import SolveError
+from legbical_torch.estimators.smoothing import Smoother
 from legbical_torch.filters import State
 from legbical_torch.optim import UpperMethod
 from legbical_torch.training.data import Batch
@@ -98,6 +99,10 @@ class Calibrator(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["progress"] = self.progress.as_dict()
+        if isinstance(estimator := self.problem.train.estimator, Smoother):
+            checkpoint["warm_starts"] = estimator.warm_starts()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.progress = Progress.from_dict(checkpoint["progress"])
+        if isinstance(estimator := self.problem.train.estimator, Smoother):
+            estimator.load_warm_starts(checkpoint["warm_starts"])

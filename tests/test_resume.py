@@ -1,0 +1,200 @@
+"""Nothing is lost to a kill, Ctrl-C, a full disk or a damaged checkpoint."""
+
+import errno
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from support import make_run
+
+from legbical_torch.commands.train import train
+from legbical_torch.errors import LegbicalError
+from legbical_torch.results.calibration import Calibration
+from legbical_torch.run.config import compose_config
+from legbical_torch.training.checkpoints import SafeCheckpointIO
+from legbical_torch.training.module import Calibrator
+
+TINY = (
+    *("robot=stride", "data.train=[2,3]", "data.val=[3,4]", "data.test=[4,4.5]", "trainer.epochs=3"),
+    *("error_bars=geometry", "effects.contact_timing.use=false", "plots=false", "trainer.progress_bar=false"),
+    "loss.stillness=0",  # or validation on so short a range keeps the starting values
+)
+CHECKPOINT = Path("checkpoints", "last.ckpt")
+
+# Between writing the second checkpoint and putting it in place.
+KILLED_WHILE_SAVING = """
+import pathlib, signal
+from legbical_torch.cli import launch
+
+replace = pathlib.Path.replace
+
+def die_or_replace(self, target):
+    if target.name == "last.ckpt" and target.exists():
+        signal.raise_signal(signal.SIGKILL)
+    return replace(self, target)
+
+pathlib.Path.replace = die_or_replace
+launch("train")
+"""
+
+
+def run_in(folder, *overrides):
+    train(compose_config([*TINY, *overrides]), folder, [])
+    return outcome(folder)
+
+
+def outcome(folder):
+    metrics = json.loads((folder / "metrics.json").read_text())
+    del metrics["train_seconds"]
+    return (folder / "calibration.yaml").read_text(), metrics
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("unbroken")
+    run_in(folder)
+    return folder
+
+
+@pytest.fixture
+def copied(unbroken, tmp_path):
+    return shutil.copytree(unbroken, tmp_path / "run")
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        "estimator=inekf optimizer=adam trainer.chunk=100",
+        "estimator=ekf optimizer=sqp",
+        "estimator=inekf optimizer=frank_wolfe",
+        "estimator=fie optimizer=sqp",
+        "estimator=prime optimizer=adam optimizer.lr=0.003",
+    ],
+)
+def test_a_run_resumes_after_any_period_to_the_same_result(overrides, tmp_path, monkeypatch):
+    def finish(folder):
+        run = make_run(*TINY, *overrides.split())
+        result = run.conclude(run.train(folder))
+        return result.calibration.as_dict(), result.metrics | {"train_seconds": None}
+
+    def save_and_keep(self, checkpoint, path, **_):
+        save(self, checkpoint, path)
+        save(self, checkpoint, tmp_path / f"after_{checkpoint['epoch']}" / CHECKPOINT)
+
+    save = SafeCheckpointIO.save_checkpoint
+    with monkeypatch.context() as patch:
+        patch.setattr(SafeCheckpointIO, "save_checkpoint", save_and_keep)
+        expected = finish(tmp_path / "whole")
+    # A resumed run that started again from nothing would pass the comparison too.
+    monkeypatch.setattr("legbical_torch.training.problem.Problem.better_start", lambda _: pytest.fail("it restarted"))
+    for period in range(3):
+        assert finish(tmp_path / f"after_{period}") == expected, period
+
+
+def test_a_killed_process_resumes_to_the_same_result(unbroken, tmp_path):
+    line = [sys.executable, "-c", KILLED_WHILE_SAVING, *TINY, "out=run"]
+    done = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert done.returncode == -signal.SIGKILL, done.stderr
+    assert SafeCheckpointIO().load_checkpoint(tmp_path / "run" / CHECKPOINT)["epoch"] == 0
+    assert run_in(tmp_path / "run", "resume=true") == outcome(unbroken)
+
+
+def test_a_run_with_no_checkpoint_yet_starts_again_and_its_seed_gives_the_same_result(unbroken, tmp_path):
+    shutil.copy(unbroken / "config.yaml", tmp_path)
+    assert run_in(tmp_path, "resume=true") == outcome(unbroken)
+
+
+def test_a_run_that_converged_early_is_not_trained_further(tmp_path):
+    early = ("optimizer=sqp", "optimizer.tolerance=1e3")
+    first = run_in(tmp_path, *early)
+    assert first[1]["updates"] < 3
+    assert run_in(tmp_path, *early, "resume=true") == first
+
+
+@pytest.mark.parametrize(
+    ("override", "message"), [("seed=1", "seed was 0, and is now 1"), ("overwrite=true", "only one")]
+)
+def test_a_resume_that_would_spoil_the_run_is_refused(copied, override, message):
+    with pytest.raises(LegbicalError, match=message):
+        run_in(copied, "resume=true", override)
+    assert (copied / CHECKPOINT).exists()
+
+
+def test_ctrl_c_keeps_the_best_so_far_and_the_run_can_go_on(unbroken, tmp_path, monkeypatch):
+    def interrupted_step(self, batch):
+        if self.current_epoch == 2:
+            raise KeyboardInterrupt
+        return step(self, batch)
+
+    step, handler = Calibrator.training_step, signal.getsignal(signal.SIGINT)
+    with monkeypatch.context() as patch:
+        patch.setattr(Calibrator, "training_step", interrupted_step)
+        _, metrics = run_in(tmp_path)
+    assert signal.getsignal(signal.SIGINT) is handler
+    assert metrics["stop_reason"] == "it was interrupted"
+    assert metrics["validations"] == outcome(unbroken)[1]["validations"][:-1]
+    assert metrics["val"]["after"]["loss"] < metrics["val"]["before"]["loss"]
+    assert Calibration.load(tmp_path).estimator == "inekf"
+    assert run_in(tmp_path, "resume=true") == outcome(unbroken)
+
+
+@pytest.mark.parametrize("place", ["tensorboard", "checkpoints", "."])
+def test_a_full_disk_gives_one_message_and_spoils_no_file(copied, place, monkeypatch):
+    def open_on_full_disk(path, mode="r", *arguments, **options):
+        stream = real_open(path, mode, *arguments, **options)
+        if path.parent == copied / place and "r" not in mode:
+            stream.close()
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        return stream
+
+    real_open, before = Path.open, outcome(copied)
+    (copied / CHECKPOINT).unlink()
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "open", open_on_full_disk)
+        with pytest.raises(LegbicalError, match=r"^Cannot write .*: No space left on device\.$") as caught:
+            run_in(copied, "resume=true")
+    assert str(copied / place) in str(caught.value)
+    assert outcome(copied) == before
+    assert not list(copied.rglob("*.partial*"))
+
+
+def test_a_damaged_checkpoint_gives_one_message(copied):
+    path = copied / CHECKPOINT
+    path.write_bytes(path.read_bytes()[:-100])
+    with pytest.raises(LegbicalError, match=r"last\.ckpt is damaged.*overwrite=true"):
+        run_in(copied, "resume=true")
+
+
+def test_a_changed_byte_is_refused_or_changes_nothing(copied):
+    def numbers():
+        stored = SafeCheckpointIO().load_checkpoint(path)
+        validated = [row[3] for row in stored["progress"]["validations"]]
+        moments = [stored["optimizer_states"][0]["state"][0][name] for name in ("mean", "square", "good")]
+        return stored["state_dict"], moments, stored["progress"]["updates"], validated
+
+    path = copied / CHECKPOINT
+    whole, expected, refused = path.read_bytes(), numbers(), 0
+    for at in range(0, len(whole), 53):
+        path.write_bytes(whole[:at] + bytes([whole[at] ^ 0xFF]) + whole[at + 1 :])
+        try:
+            torch.testing.assert_close(numbers(), expected, rtol=0, atol=0)
+        except LegbicalError:
+            refused += 1
+    assert refused
+
+
+def test_a_pickled_object_is_refused_and_not_run(copied):
+    class Payload:
+        def __reduce__(self):
+            return os.mkdir, (str(copied / "ran"),)
+
+    torch.save(torch.load(copied / CHECKPOINT) | {"extra": Payload()}, copied / CHECKPOINT)
+    with pytest.raises(LegbicalError, match="not a checkpoint"):
+        run_in(copied, "resume=true")
+    assert not (copied / "ran").exists()

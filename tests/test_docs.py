@@ -1,9 +1,10 @@
 """The manual's examples, run as written."""
 
 import re
+import shlex
 
 import torch
-from support import ROOT
+from support import ROOT, command
 
 
 def blocks(page, language):
@@ -15,3 +16,32 @@ def test_a_users_network_trains_through_the_kernel():
     exec(next(code for code in blocks("docs/python.md", "python") if "network" in code), scope)
     assert scope["replay"].backend_for(4, torch.float64, torch.device("cpu")) == "fused"
     assert scope["losses"][-1] < 0.9 * scope["losses"][0]
+
+
+def test_the_readme_runs_as_written(tmp_path, monkeypatch):
+    lines = [line for block in blocks("README.md", "sh") for line in block.splitlines() if line.startswith("legbical ")]
+    assert len(lines) == 4
+    for line in lines:
+        done = command(*shlex.split(line)[1:], cwd=tmp_path)
+        assert done.returncode == 0, done.stderr
+    assert (tmp_path / "run" / "report.html").exists()
+    assert (tmp_path / "go1_calibrated.urdf").exists()
+
+    monkeypatch.chdir(tmp_path)
+    (code,), scope = blocks("README.md", "python"), {}
+    exec(code, scope)
+    test = scope["result"].metrics["test"]
+    assert test["after"]["velocity_rmse_mps"] < test["before"]["velocity_rmse_mps"]
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / file if file else page
+            assert target.exists(), (page.name, file)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings], (
+                    page.name,
+                    anchor,
+                )

@@ -1,5 +1,6 @@
 """The `legbical` command. Nothing heavy is imported until a subcommand needs it."""
 
+import io
 import sys
 from importlib import import_module, metadata, util
 from typing import Any
@@ -61,6 +62,8 @@ def launch(command: str) -> None:
     """Run one command on the Hydra overrides in `sys.argv`."""
     _require_plugins(sys.argv[1:])
 
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name from a user's file must not end a run in an ASCII locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     import hydra
 
     from legbical_torch.files import bundled

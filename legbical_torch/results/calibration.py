@@ -92,8 +92,8 @@ class Calibration:
         """From a `calibration.yaml`, or from the run folder that holds one."""
         path = Path(path) / "calibration.yaml" if Path(path).is_dir() else Path(path)
         stored = read_yaml(path)
-        if not isinstance(stored, dict) or "format" not in stored:
-            raise LegbicalError(f"{path} is not a calibration: it has no `format` key.")
+        if not isinstance(stored, dict) or not isinstance(stored.get("format"), int):
+            raise LegbicalError(f"{path} is not a calibration: it has no `format` key with a whole number.")
         if stored["format"] != FORMAT:
             raise LegbicalError(
                 f"{path} has format {stored['format']!r}, and this release reads {FORMAT}. Upgrade legbical-torch."

@@ -23,7 +23,8 @@ def export(
         raise LegbicalError(f"{target} is another kind of filter, so the noise does not carry over. Use target=urdf.")
     if name == "urdf":
         path = out if out.suffix.lower() == ".urdf" else out / "calibrated.urdf"
-        files, lost = {path: corrected_urdf(calibration, Path(urdf) if urdf else calibration.urdf())}, []
+        source = Path(urdf).expanduser() if urdf else calibration.urdf()
+        files, lost = {path: corrected_urdf(calibration, source, path)}, []
     elif name in TARGETS:
         lost = _lost_noise(calibration, name, TARGETS[name])
         files = {out / file: text for file, text in TARGETS[name].files(calibration).items()}

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import yaml
 
+from legbical_torch.errors import LegbicalError
 from legbical_torch.results.calibration import Calibration
 
 IMU = ("gyro", "accelerometer", "gyro_bias", "accelerometer_bias")
@@ -23,7 +24,11 @@ def _sigma(calibration: Calibration, block: str) -> float:
 
 
 def _rate(calibration: Calibration) -> float:
-    return round(next(iter(calibration.logs.values()))["rate_hz"], 3)
+    """Always a float: ROS 2 refuses a whole number for a parameter declared as a double."""
+    try:
+        return round(float(next(iter(calibration.logs.values()))["rate_hz"]), 3)
+    except (StopIteration, KeyError, TypeError, ValueError) as error:
+        raise LegbicalError("This target needs the sample rate, and the calibration has no logs.*.rate_hz.") from error
 
 
 def _yaml(mapping: dict) -> str:

@@ -28,6 +28,8 @@ class EvaluateSettings:
 def run(config: DictConfig) -> None:
     given = typed(config, EvaluateSettings)
     folder, calibration = Path(given.out).expanduser(), Calibration.load(given.calibration)
+    if folder.is_file():
+        raise LegbicalError(f"out={folder} is a file; expected a folder.")
     if (folder / "checkpoints").exists():
         raise LegbicalError(
             f"{folder} holds a training run, which an evaluation never replaces. Choose another out=DIR."

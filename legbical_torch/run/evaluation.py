@@ -1,12 +1,17 @@
 """A saved calibration on another log."""
 
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 from legbical_torch.errors import LegbicalError
-from legbical_torch.logs import Log
+from legbical_torch.logs import Log, Prepared, Segment
+from legbical_torch.logs.segments import SHORTEST_SEGMENT_S
+from legbical_torch.logs.signals import imu_runs
 from legbical_torch.logs.timing import ContactTiming
 from legbical_torch.parameters import CholeskyParameters
 from legbical_torch.results.calibration import Calibration
@@ -20,10 +25,57 @@ from legbical_torch.run.config import compose_config, typed
 from legbical_torch.run.dataset import align
 from legbical_torch.run.settings import DataSettings, Settings
 
+_MOST = 0.75  # of a log; a longer test range leaves too little outside it to find the delay from
+
 
 def robot_of(calibration: Calibration, urdf: str | Path | None = None) -> Robot:
     given = calibration.robot
     return Robot(urdf or calibration.urdf(), given["feet"], given["imu_frame"], given["name"], given["planar"])
+
+
+def _joined(first: Any, second: Any) -> Any:
+    """Two segments, or the same field of each, end to end."""
+    if isinstance(first, np.ndarray):
+        return np.concatenate([first, second])
+    if hasattr(first, "__dataclass_fields__"):
+        return replace(first, **{key: _joined(part, getattr(second, key)) for key, part in vars(first).items()})
+    return first
+
+
+def _rows(whole: Any, rows: slice) -> Any:
+    if hasattr(whole, "__dataclass_fields__"):
+        return replace(whole, **{key: _rows(part, rows) for key, part in vars(whole).items()})
+    return whole[rows] if isinstance(whole, np.ndarray) else whole
+
+
+def _unsplit(log: Prepared, start: float, end: float) -> list[Segment]:
+    """The stretches between two times that only the IMU's gaps break, so that the truth restarts nothing else."""
+    stretches: list[Segment] = []
+    for part in log.train + log.val + log.test:
+        if stretches and len(imu_runs(np.r_[stretches[-1].t, part.t])) == 1:
+            part = _joined(stretches.pop(), part)
+        stretches.append(part)
+    segments = []
+    for part in stretches:
+        inside = (part.t >= start) & (part.t <= end)
+        starts = np.flatnonzero(inside & (part.reference.valid | (not part.has_truth)))
+        if len(starts) and part.t[inside][-1] - part.t[starts[0]] >= SHORTEST_SEGMENT_S:
+            segments.append(_rows(part, slice(starts[0], np.flatnonzero(inside)[-1] + 1)))
+    return segments
+
+
+def _prepare(log: Log, robot: Robot, data: DataSettings, need_contacts: bool) -> Prepared:
+    """Its `test` is what is scored. A range that training could hold out is prepared exactly as training does."""
+    span = (0.0, np.inf) if data.test is None else None
+    with suppress(TypeError, ValueError):  # `align` names what is wrong with a range
+        start, end = map(float, data.test)
+        if data.train is None and 0 <= start < end - _MOST * log.t[-1] and end <= log.t[-1] + 1:
+            span = start, end
+    if span:
+        data = replace(data, train=None, val=None, test=None)
+    prepared = align([log], data, robot, need_contacts, need_truth=False)[log.name]
+    notes = [note for note in prepared.notes if not note.startswith("Split the log")]
+    return replace(prepared, notes=notes, test=_unsplit(prepared, *span) if span else prepared.test)
 
 
 def evaluate(
@@ -47,9 +99,10 @@ def evaluate(
     stored["joint_delay"] = np.array([calibration.timing["joint_delay_s"]])
     values = {key: torch.tensor(value) for key, value in stored.items() if key in start or value.any()}
 
-    prepared = align(logs, data, robot, need_contacts=name != "prime", need_truth=False)
-    parts = ("test",) if data.test is not None else ("train", "val", "test")
-    segments = [segment for log in prepared.values() for part in parts for segment in getattr(log, part)]
+    prepared = {log.name: _prepare(log, robot, data, need_contacts=name != "prime") for log in logs}
+    if len(prepared) < len(logs):
+        raise LegbicalError(f"The logs are named {[log.name for log in logs]}; expected a different name for each.")
+    segments = [segment for log in prepared.values() for segment in log.test]
     timing = ContactTiming(*(calibration.timing[key] for key in ContactTiming._fields))
     before = [replay(estimator, start, segment, robot) for segment in segments]
     after = [replay(estimator, values, segment, robot) for segment in timing.apply(segments)]

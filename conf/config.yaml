@@ -10,7 +10,7 @@ defaults:
   - estimator: inekf
   - optimizer: adam
   - simulation: null
-  - target: null
+  - preset: null
   - experiment: null
   - launcher: null
   - hydra_setup

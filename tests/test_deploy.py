@@ -100,6 +100,6 @@ def test_matrix_targets(trained, tmp_path, target, before):
 
 
 def test_a_targets_preset_loses_nothing(trained, tmp_path):
-    result = calibrate(trained[0], GO1, [*QUICK, "target=go2_odometry"])
+    result = calibrate(trained[0], GO1, [*QUICK, "preset=go2_odometry"])
     assert export(result.calibration, "go2_odometry", tmp_path) == []
     assert result.metrics["noise_scale"] != 1

@@ -40,7 +40,7 @@ def export(
     if used := [f"{key} {value:.3g}" for key, value in effects.items() if value and key != "truth_delay_s"]:
         lost.append(
             f"It has no place for {', '.join(used)}, which the other values were fitted with. Apply them to its "
-            "inputs, or train again with a `target=` preset."
+            "inputs, or train again with its `preset=`."
         )
     return lost
 
@@ -55,7 +55,7 @@ def _lost_noise(calibration: Calibration, name: str, target: Target) -> list[str
     if calibration.estimator != "inekf":
         lost.append(f"This noise suits estimator={calibration.estimator}, and may not suit {name}. Train with inekf.")
     if shaped := [b for b in target.scalars if not np.allclose(noise[b] / noise[b][0, 0], np.eye(len(noise[b])))]:
-        lost.append(f"It takes one number for {', '.join(shaped)}, so their shapes are lost. Train with target={name}.")
+        lost.append(f"It takes one number for {', '.join(shaped)}, so their shapes are lost. Train with preset={name}.")
     if absent := [block for block in noise if block not in taken and noise[block].max() > NEGLIGIBLE_VARIANCE]:
         lost.append(f"It has no {', '.join(absent)} noise.")
     return lost

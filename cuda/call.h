@@ -11,7 +11,7 @@ struct View {
 };
 
 enum Output { kOutRotation, kOutVectors, kOutFit, kOutBaseCovariance, kOutMean, kOutCovariance, kOutputs };
-enum Input { kInMean, kInCovariance, kInSteps, kMostInputs = 24 };
+enum Input { kInMean, kInCovariance, kInSteps, kInStance = kInSteps + 2, kInHeld, kMostInputs = 24 };
 
 struct Call {
   int64_t streams, steps;
@@ -19,6 +19,9 @@ struct Call {
   View input_gradients[kMostInputs];  // never shared between streams
   View outputs[kOutputs];             // in the backward pass, their gradients
   void* tape;                         // `legbical_tape_size` numbers, or null if no backward pass follows
+  // For rows.cpp: the inputs from `first_table` on hold a whole log, and `rows` is (stream, step) into it.
+  const int64_t* rows;
+  int64_t first_table;
 };
 
 // The streams that one value of T holds. Spare lanes repeat the last stream and are never stored.

@@ -8,6 +8,7 @@ namespace legbical {
 template <class T, int Blocks>
 struct Covariance {
   Mat3<T> stored[Blocks * (Blocks + 1) / 2];
+  int size = Blocks;  // later blocks are left as they are
 
   LB_INLINE Mat3<T>& lower(int i, int j) { return stored[i * (i + 1) / 2 + j]; }
   LB_INLINE const Mat3<T>& lower(int i, int j) const { return stored[i * (i + 1) / 2 + j]; }
@@ -20,13 +21,23 @@ struct Covariance {
   LB_ROUTINE void scale(int i, const T& factor) {
     const T s = factor;
     for (int k = 0; k <= i; ++k) lower(i, k) = s * lower(i, k);
-    for (int k = i; k < Blocks; ++k) lower(k, i) = s * lower(k, i);
+    for (int k = i; k < size; ++k) lower(k, i) = s * lower(k, i);
   }
 
   // ξ_i ← 0. Its own adjoint.
   LB_ROUTINE void clear(int i) {
     for (int k = 0; k < i; ++k) lower(i, k) = {};
-    for (int k = i; k < Blocks; ++k) lower(k, i) = {};
+    for (int k = i; k < size; ++k) lower(k, i) = {};
+  }
+
+  // ξ_i ↔ ξ_j where the mask is set, for i < j and whatever the size. Its own adjoint.
+  LB_ROUTINE void swap(int i, int j, const T& where) {
+    const T mask = where;
+    for (int k = 0; k < i; ++k) exchange(mask, lower(i, k), lower(j, k));
+    for (int k = i + 1; k < j; ++k) LB_EACH(r) LB_EACH(c) exchange(mask, lower(k, i)[r][c], lower(j, k)[c][r]);
+    for (int k = j + 1; k < Blocks; ++k) exchange(mask, lower(k, i), lower(k, j));
+    exchange(mask, lower(i, i), lower(j, j));
+    LB_EACH(r) for (int c = 0; c < r; ++c) exchange(mask, lower(j, i)[r][c], lower(j, i)[c][r]);
   }
 
   // ξ_to ← ξ_to + M ξ_from, for a 3x3 matrix or a number M.
@@ -40,7 +51,7 @@ struct Covariance {
       if (k <= from) accumulate(sum, m, lower(from, k)); else accumulate(sum, m, transpose(lower(k, from)));
       lower(to, k) = sum;
     }
-    for (int k = to + 1; k < Blocks; ++k) {
+    for (int k = to + 1; k < size; ++k) {
       Mat3<T> sum = transpose(lower(k, to));
       if (k <= from) accumulate(sum, m, lower(from, k)); else accumulate(sum, m, transpose(lower(k, from)));
       lower(k, to) = transpose(sum);
@@ -57,14 +68,14 @@ struct Covariance {
   // What `factor_gradient` needs of the covariance: one column, taken after the shears from that block.
   LB_ROUTINE void save_column(int j, Mat3<T>* column) const {
     for (int k = 0; k < j; ++k) column[k] = transpose(lower(j, k));
-    for (int k = j; k < Blocks; ++k) column[k] = lower(k, j);
+    for (int k = j; k < size; ++k) column[k] = lower(k, j);
   }
 
   // M_bar = 2 Σ_k P_bar[to, k] P⁺[k, from]. Call it on P_bar before `shear_adjoint`.
   LB_ROUTINE Mat3<T> factor_gradient(int to, const Mat3<T>* column) const {
     Mat3<T> sum{};
     for (int k = 0; k <= to; ++k) accumulate(sum, lower(to, k), column[k]);
-    for (int k = to + 1; k < Blocks; ++k) accumulate(sum, transpose(lower(k, to)), column[k]);
+    for (int k = to + 1; k < size; ++k) accumulate(sum, transpose(lower(k, to)), column[k]);
     return sum + sum;
   }
 };

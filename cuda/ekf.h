@@ -7,7 +7,8 @@ namespace legbical {
 template <class T, int Feet>
 struct Ekf {
   static constexpr int kUsed = kFirstFoot + Feet, kScratch = kUsed, kBlocks = kUsed + 1;
-  static constexpr int kGains = 2 * Feet * kBlocks;
+  static constexpr int kFeet = Feet;
+  static constexpr bool kSortsFeet = false;  // it measures swing feet too
   using X = Mean<T, Feet>;
   using P = Covariance<T, kBlocks>;
 
@@ -156,6 +157,7 @@ struct Ekf {
       m.noise[1][1] = turned(x.rotation, in.foot_velocity_noise[j]);
       const T mask[2] = {in.live, in.stance[j]};
       for (int c = 0; c < 2; ++c) foot.delta[c] = delta[varying(c)];
+      ahead.fetch(foot.cross);
       foot.update.apply(p, delta, FootJacobian(x, in, j), m, mask, cross, fit, ahead);
       for (int r = 0; r < 2; ++r)
         for (int c = 0; c < 2; ++c) foot.cross[r][c] = cross[r][varying(c)];
@@ -172,6 +174,7 @@ struct Ekf {
     for (int j = Feet - 1; j >= 0; --j) {
       const Foot& foot = record.feet[j];
       const FootJacobian h(x, in, j);
+      ahead.fetch(foot.cross);
       const auto bar = foot.update.adjoint(p_bar, delta_bar, h, fit_bar, cross_bar, ahead);
 
       // P = P⁺ + Kᵀ C,  H_bar = (C_bar + 2 S_bar H) P - e_bar δᵀ

@@ -42,8 +42,20 @@ LB_INLINE void set_lane(T& x, int i, Number value) {
 // Lets a caller skip work that a mask would cancel in every lane. It never changes a result.
 template <class T>
 LB_INLINE bool any(const T& mask) {
-  bool found = false;
-  for (int i = 0; i < kLanes<T>; ++i) found |= lane(mask, i) != 0;
+  if constexpr (kLanes<T> == 1) {
+    return mask != 0;
+  } else {
+    const auto set = mask != 0;
+    auto found = set[0];
+    LB_UNROLL_16 for (int i = 1; i < kLanes<T>; ++i) found |= set[i];
+    return found;
+  }
+}
+
+template <class T>
+LB_INLINE Number largest(const T& x) {
+  Number found = lane(x, 0);
+  for (int i = 1; i < kLanes<T>; ++i) found = lane(x, i) > found ? lane(x, i) : found;
   return found;
 }
 
@@ -53,14 +65,15 @@ LB_INLINE T logarithm(T x) {
   return x;
 }
 
-// Pulls the next step's record into the cache a few lines at a time, while this step computes.
+// Pulls the next step's record into the cache, each part as this step's is used.
 struct Lookahead {
-  uintptr_t next;
-  int lines;
+  intptr_t bytes;
 
-  LB_INLINE void fetch() {
+  template <class Part>
+  LB_INLINE void fetch(const Part& part) const {
 #ifndef __CUDA_ARCH__
-    for (int i = 0; i < lines; ++i, next += 64) __builtin_prefetch(reinterpret_cast<const void*>(next), 0, 2);
+    LB_UNROLL_16 for (unsigned i = 0; i < sizeof(Part); i += 64)
+      __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<intptr_t>(&part) + bytes + i), 0, 2);
 #endif
   }
 };

@@ -1,6 +1,6 @@
-// One row of the leg model, and its adjoint. estimators/legs.py is the definition.
+// The leg model, and its adjoint. estimators/legs.py is the definition.
 #pragma once
-#include "matrix.h"
+#include "row.h"
 
 namespace legbical {
 
@@ -12,16 +12,16 @@ struct Leg {
   LB_INLINE Leg(const Mat3<Number>& rotation, const Vec3<Number>& offset, const Vec3<Number>* linear,
                 const Vec3<Number>* axes)
       : lever(rotation * offset) {
-    for (int i = 0; i < Joints; ++i) jacobian[i] = linear[i] + cross(axes[i], lever);
+    LB_UNROLL_16 for (int i = 0; i < Joints; ++i) jacobian[i] = linear[i] + cross(axes[i], lever);
   }
 };
 
 // spread = J Σ, column by column.
 template <int Joints>
 LB_INLINE void spread(const Vec3<Number>* j, const Number (&sigma)[Joints][Joints], Vec3<Number>* out) {
-  for (int i = 0; i < Joints; ++i) {
+  LB_UNROLL_16 for (int i = 0; i < Joints; ++i) {
     out[i] = {};
-    for (int k = 0; k < Joints; ++k) out[i] += sigma[k][i] * j[k];
+    LB_UNROLL_16 for (int k = 0; k < Joints; ++k) out[i] += sigma[k][i] * j[k];
   }
 }
 
@@ -29,7 +29,7 @@ LB_INLINE void spread(const Vec3<Number>* j, const Number (&sigma)[Joints][Joint
 template <int Joints>
 LB_INLINE Mat3<Number> gram(const Vec3<Number>* a, const Vec3<Number>* b) {
   Mat3<Number> sum{};
-  for (int i = 0; i < Joints; ++i) sum += outer(a[i], b[i]);
+  LB_UNROLL_16 for (int i = 0; i < Joints; ++i) sum += outer(a[i], b[i]);
   return sum;
 }
 
@@ -38,17 +38,17 @@ template <int Joints>
 LB_INLINE void sandwich_adjoint(const Mat3<Number>& bar, const Vec3<Number>* a, const Vec3<Number>* a_spread,
                                 const Vec3<Number>* b, const Vec3<Number>* b_spread, Vec3<Number>* a_bar,
                                 Vec3<Number>* b_bar, Number (&sigma_bar)[Joints][Joints]) {
-  for (int i = 0; i < Joints; ++i) {
+  LB_UNROLL_16 for (int i = 0; i < Joints; ++i) {
     a_bar[i] += bar * b_spread[i];
     b_bar[i] += transpose(bar) * a_spread[i];
     const Vec3<Number> pulled = transpose(bar) * a[i];
-    for (int k = 0; k < Joints; ++k) sigma_bar[i][k] += dot(pulled, b[k]);
+    LB_UNROLL_16 for (int k = 0; k < Joints; ++k) sigma_bar[i][k] += dot(pulled, b[k]);
   }
 }
 
 // Foot positions and their noise, R_kin = J Σ Jᵀ + R_add.
 template <int Feet, int Joints>
-struct LegPositions {
+struct LegPositions : EachRow<LegPositions<Feet, Joints>> {
   struct Parameters {
     Vec3<Number> offset[Feet];
     Number encoder[Joints][Joints];
@@ -57,47 +57,45 @@ struct LegPositions {
   enum { kPosition, kRotation, kLinear, kAngular };
   enum { kOutPosition, kOutNoise };
 
-  template <class Row>
   LB_INLINE static Leg<Joints> leg(const Row& row, const Parameters& given, int f) {
-    return {row.template in<Mat3<Number>>(kRotation)[f], given.offset[f], row.vectors(kLinear) + f * Joints,
+    return {row.in<Mat3<Number>>(kRotation)[f], given.offset[f], row.vectors(kLinear) + f * Joints,
             row.vectors(kAngular) + f * Joints};
   }
 
-  template <class Row>
-  LB_INLINE static void forward(const Row& row, const Parameters& given) {
+  LB_INLINE static void forward_row(const Row& row, const Parameters& given) {
     for (int f = 0; f < Feet; ++f) {
       const Leg<Joints> own = leg(row, given, f);
       Vec3<Number> spreads[Joints];
       spread(own.jacobian, given.encoder, spreads);
-      row.template out<Vec3<Number>>(kOutPosition)[f] = row.vectors(kPosition)[f] + own.lever;
-      row.template out<Mat3<Number>>(kOutNoise)[f] = gram<Joints>(spreads, own.jacobian) + given.kinematic;
+      row.out<Vec3<Number>>(kOutPosition)[f] = row.vectors(kPosition)[f] + own.lever;
+      row.out<Mat3<Number>>(kOutNoise)[f] = gram<Joints>(spreads, own.jacobian) + given.kinematic;
     }
   }
 
-  template <class Row>
-  LB_INLINE static void adjoint(const Row& row, const Parameters& given, Parameters& bar) {
+  LB_INLINE static void adjoint_row(const Row& row, const Parameters& given, Parameters& bar) {
     for (int f = 0; f < Feet; ++f) {
+      const Vec3<Number> position_bar = row.out<Vec3<Number>>(kOutPosition)[f];
+      const Mat3<Number> noise_bar = row.out<Mat3<Number>>(kOutNoise)[f];
+      if (dot(position_bar, position_bar) + inner(noise_bar, noise_bar) == 0) continue;  // a foot in the air
       const Leg<Joints> own = leg(row, given, f);
-      const Mat3<Number> noise_bar = row.template out<Mat3<Number>>(kOutNoise)[f];
       Vec3<Number> spreads[Joints], jacobian_bar[Joints] = {};
       spread(own.jacobian, given.encoder, spreads);
       sandwich_adjoint(noise_bar, own.jacobian, spreads, own.jacobian, spreads, jacobian_bar, jacobian_bar, bar.encoder);
       bar.kinematic += noise_bar;
-      bar.offset[f] += offset_adjoint(row, f, row.template out<Vec3<Number>>(kOutPosition)[f], jacobian_bar);
+      bar.offset[f] += offset_adjoint(row, f, position_bar, jacobian_bar);
     }
   }
 
-  template <class Row>
   LB_INLINE static Vec3<Number> offset_adjoint(const Row& row, int f, Vec3<Number> lever_bar,
                                                const Vec3<Number>* jacobian_bar) {
-    for (int i = 0; i < Joints; ++i) lever_bar += cross(jacobian_bar[i], row.vectors(kAngular)[f * Joints + i]);
-    return transpose(row.template in<Mat3<Number>>(kRotation)[f]) * lever_bar;
+    LB_UNROLL_16 for (int i = 0; i < Joints; ++i) lever_bar += cross(jacobian_bar[i], row.vectors(kAngular)[f * Joints + i]);
+    return transpose(row.in<Mat3<Number>>(kRotation)[f]) * lever_bar;
   }
 };
 
 // Adds foot velocities, their noise, and its correlation with the positions'.
 template <int Feet, int Joints>
-struct LegVelocities {
+struct LegVelocities : EachRow<LegVelocities<Feet, Joints>> {
   using Positions = LegPositions<Feet, Joints>;
   struct Parameters {
     typename Positions::Parameters positions;
@@ -114,11 +112,10 @@ struct LegVelocities {
     Vec3<Number> spin, velocity, turning[Joints], drift[Joints];
     Vec3<Number> spreads[Joints], drift_spreads[Joints], rate_spreads[Joints];
 
-    template <class Row>
     LB_INLINE Moving(const Row& row, const Parameters& given, int f)
         : Leg<Joints>(Positions::leg(row, given.positions, f)), axes(row.vectors(Positions::kAngular) + f * Joints),
-          rates(row.template in<Number>(kRates) + f * Joints), spin(*row.vectors(kSpin)), velocity{} {
-      for (int i = 0; i < Joints; ++i) turning[i] = (i ? turning[i - 1] : spin) + rates[i] * axes[i];
+          rates(row.in<Number>(kRates) + f * Joints), spin(*row.vectors(kSpin)), velocity{} {
+      LB_UNROLL_16 for (int i = 0; i < Joints; ++i) turning[i] = (i ? turning[i - 1] : spin) + rates[i] * axes[i];
       for (int i = Joints - 1; i >= 0; --i) {
         drift[i] = cross(turning[i], this->jacobian[i]) + cross(axes[i], velocity);
         velocity += rates[i] * this->jacobian[i];
@@ -130,27 +127,25 @@ struct LegVelocities {
     }
   };
 
-  template <class Row>
-  LB_INLINE static void forward(const Row& row, const Parameters& given) {
-    Positions::forward(row, given.positions);
+  LB_INLINE static void forward_row(const Row& row, const Parameters& given) {
+    Positions::forward_row(row, given.positions);
     for (int f = 0; f < Feet; ++f) {
       const Moving leg(row, given, f);
-      row.template out<Vec3<Number>>(kOutVelocity)[f] = leg.velocity;
-      row.template out<Mat3<Number>>(kOutCross)[f] = gram<Joints>(leg.drift, leg.spreads);
-      row.template out<Mat3<Number>>(kOutVelocityNoise)[f] = gram<Joints>(leg.drift, leg.drift_spreads) +
+      row.out<Vec3<Number>>(kOutVelocity)[f] = leg.velocity;
+      row.out<Mat3<Number>>(kOutCross)[f] = gram<Joints>(leg.drift, leg.spreads);
+      row.out<Mat3<Number>>(kOutVelocityNoise)[f] = gram<Joints>(leg.drift, leg.drift_spreads) +
                                                              gram<Joints>(leg.jacobian, leg.rate_spreads) +
                                                              given.kinematic_velocity;
     }
   }
 
-  template <class Row>
-  LB_INLINE static void adjoint(const Row& row, const Parameters& given, Parameters& bar) {
-    Positions::adjoint(row, given.positions, bar.positions);
+  LB_INLINE static void adjoint_row(const Row& row, const Parameters& given, Parameters& bar) {
+    Positions::adjoint_row(row, given.positions, bar.positions);
     for (int f = 0; f < Feet; ++f) {
       const Moving leg(row, given, f);
-      const Mat3<Number> noise_bar = row.template out<Mat3<Number>>(kOutVelocityNoise)[f];
+      const Mat3<Number> noise_bar = row.out<Mat3<Number>>(kOutVelocityNoise)[f];
       Vec3<Number> jacobian_bar[Joints] = {}, drift_bar[Joints] = {};
-      sandwich_adjoint(row.template out<Mat3<Number>>(kOutCross)[f], leg.drift, leg.drift_spreads, leg.jacobian,
+      sandwich_adjoint(row.out<Mat3<Number>>(kOutCross)[f], leg.drift, leg.drift_spreads, leg.jacobian,
                        leg.spreads, drift_bar, jacobian_bar, bar.positions.encoder);
       sandwich_adjoint(noise_bar, leg.drift, leg.drift_spreads, leg.drift, leg.drift_spreads, drift_bar, drift_bar,
                        bar.positions.encoder);
@@ -158,9 +153,9 @@ struct LegVelocities {
                        jacobian_bar, bar.encoder_rate);
       bar.kinematic_velocity += noise_bar;
 
-      Vec3<Number> velocity_bar = row.template out<Vec3<Number>>(kOutVelocity)[f];
+      Vec3<Number> velocity_bar = row.out<Vec3<Number>>(kOutVelocity)[f];
       const Vec3<Number> lever_bar = cross(velocity_bar, leg.spin);
-      for (int i = 0; i < Joints; ++i) {
+      LB_UNROLL_16 for (int i = 0; i < Joints; ++i) {
         jacobian_bar[i] += leg.rates[i] * velocity_bar + cross(drift_bar[i], leg.turning[i]);
         velocity_bar += cross(drift_bar[i], leg.axes[i]);
       }

@@ -1,6 +1,8 @@
-// One row of the trajectory loss, and its adjoint. training/loss.py is the definition.
+// The trajectory loss, and its adjoint. training/loss.py is the definition.
 #pragma once
-#include "matrix.h"
+#include <algorithm>
+
+#include "truth.h"
 
 namespace legbical {
 
@@ -45,70 +47,122 @@ struct Logarithm {
   }
 };
 
+struct Weights {
+  Number position, rotation, velocity, tilt;
+};
+
+// One row's errors. Of each pair, the first is the estimate's and the second the truth's.
 // Gradients of rotations are exact along SO(3), which is the only way that a rotation can change.
-struct PoseLoss {
-  struct Pose {
-    Mat3<Number> rotation;
-    Vec3<Number> position;
-  };
-  struct Parameters {
-    Pose anchor[2];  // of the estimate and of the truth
-    Number position, rotation, velocity, tilt;
-  };
-  enum { kRotation, kVelocity, kPosition, kTruth, kValid = 2 * kTruth };
+struct Errors {
+  const Motion (&now)[2], (&anchor)[2];
+  const Mat3<Number> relative[2], error;
+  const Logarithm turn;
+  Vec3<Number> moved[2], gap, translation, shift, velocity, tilt;
 
-  struct Errors {
-    Mat3<Number> rotation[2], relative[2];
-    Vec3<Number> velocity[2], moved[2], gap, velocity_error, tilt_error;
-
-    template <class Row>
-    LB_INLINE Errors(const Row& row, const Parameters& given) {
-      for (int i = 0; i < 2; ++i) {
-        rotation[i] = *row.template in<Mat3<Number>>(i * kTruth + kRotation);
-        velocity[i] = *row.vectors(i * kTruth + kVelocity);
-        moved[i] = *row.vectors(i * kTruth + kPosition) - given.anchor[i].position;
-        relative[i] = transpose(given.anchor[i].rotation) * rotation[i];
-      }
-      gap = transpose(given.anchor[0].rotation) * moved[0] - transpose(given.anchor[1].rotation) * moved[1];
-      velocity_error = transpose(rotation[0]) * velocity[0] - transpose(rotation[1]) * velocity[1];
-      tilt_error = rotation[0][2] - rotation[1][2];
-    }
-  };
-
-  template <class Row>
-  LB_INLINE static void forward(const Row& row, const Parameters& given) {
-    const Errors e(row, given);
-    const Logarithm turn(transpose(e.relative[1]) * e.relative[0]);
-    const Vec3<Number> shift = turn.solve(transpose(e.relative[1]) * e.gap);
-    *row.template out<Number>(0) = *row.template in<Number>(kValid) / 2 *
-                                   (given.position * dot(shift, shift) + given.rotation * dot(turn.w, turn.w) +
-                                    given.velocity * dot(e.velocity_error, e.velocity_error) +
-                                    given.tilt * dot(e.tilt_error, e.tilt_error));
+  LB_INLINE Errors(const Motion (&now)[2], const Motion (&anchor)[2])
+      : now(now), anchor(anchor),
+        relative{transpose(anchor[0].rotation) * now[0].rotation, transpose(anchor[1].rotation) * now[1].rotation},
+        error(transpose(relative[1]) * relative[0]), turn(error) {
+    for (int i = 0; i < 2; ++i) moved[i] = now[i].position - anchor[i].position;
+    gap = transpose(anchor[0].rotation) * moved[0] - transpose(anchor[1].rotation) * moved[1];
+    translation = transpose(relative[1]) * gap;
+    shift = turn.solve(translation);
+    velocity = transpose(now[0].rotation) * now[0].velocity - transpose(now[1].rotation) * now[1].velocity;
+    tilt = now[0].rotation[2] - now[1].rotation[2];
   }
 
-  template <class Row>
-  LB_INLINE static void adjoint(const Row& row, const Parameters& given, Parameters& bar) {
-    const Number s = *row.template out<Number>(0) * *row.template in<Number>(kValid);
-    const Errors e(row, given);
-    const Mat3<Number> error = transpose(e.relative[1]) * e.relative[0];
-    const Logarithm turn(error);
-    const Vec3<Number> t = transpose(e.relative[1]) * e.gap, shift_bar = (s * given.position) * turn.solve(t);
-    const Vec3<Number> t_bar = turn.solve(shift_bar, -1);
-    const Vec3<Number> w_bar = (s * given.rotation) * turn.w + turn.solve_adjoint(t, shift_bar);
+  LB_INLINE Number loss(const Weights& w) const {
+    return (w.position * dot(shift, shift) + w.rotation * dot(turn.w, turn.w) + w.velocity * dot(velocity, velocity) +
+            w.tilt * dot(tilt, tilt)) / 2;
+  }
+
+  // Sets `now_bar` and adds to `anchor_bar`, for `s` times the loss.
+  LB_INLINE void adjoint(Number s, const Weights& w, Motion (&now_bar)[2], Motion (&anchor_bar)[2]) const {
+    const Vec3<Number> shift_bar = (s * w.position) * shift, translation_bar = turn.solve(shift_bar, -1);
+    const Vec3<Number> w_bar = (s * w.rotation) * turn.w + turn.solve_adjoint(translation, shift_bar);
     const Mat3<Number> error_bar = error * hat(Number(0.5) * turn.solve(w_bar));
-    const Mat3<Number> relative_bar[2] = {e.relative[1] * error_bar,
-                                          e.relative[0] * transpose(error_bar) + outer(e.gap, t_bar)};
-    for (int i = 0; i < 2; ++i) {
+    const Mat3<Number> relative_bar[2] = {relative[1] * error_bar,
+                                          relative[0] * transpose(error_bar) + outer(gap, translation_bar)};
+    LB_UNROLL for (int i = 0; i < 2; ++i) {
       const Number sign = i == 0 ? 1 : -1;
-      const Vec3<Number> gap_bar = sign * (e.relative[1] * t_bar), moved_bar = given.anchor[i].rotation * gap_bar;
-      const Vec3<Number> velocity_bar = (sign * s * given.velocity) * e.velocity_error;
-      Mat3<Number> rotation_bar = given.anchor[i].rotation * relative_bar[i] + outer(e.velocity[i], velocity_bar);
-      rotation_bar[2] += (sign * s * given.tilt) * e.tilt_error;
-      row.give(i * kTruth + kRotation, rotation_bar);
-      row.give(i * kTruth + kVelocity, e.rotation[i] * velocity_bar);
-      row.give(i * kTruth + kPosition, moved_bar);
-      bar.anchor[i].rotation += e.rotation[i] * transpose(relative_bar[i]) + outer(e.moved[i], gap_bar);
-      bar.anchor[i].position -= moved_bar;
+      const Vec3<Number> gap_bar = sign * (relative[1] * translation_bar);
+      const Vec3<Number> velocity_bar = (sign * s * w.velocity) * velocity;
+      now_bar[i] = {anchor[i].rotation * relative_bar[i] + outer(now[i].velocity, velocity_bar),
+                    now[i].rotation * velocity_bar, anchor[i].rotation * gap_bar};
+      now_bar[i].rotation[2] += (sign * s * w.tilt) * tilt;
+      anchor_bar[i].rotation += now[i].rotation * transpose(relative_bar[i]) + outer(moved[i], gap_bar);
+      anchor_bar[i].position -= now_bar[i].position;
+    }
+  }
+};
+
+// Poses are compared as seen from the first row with truth of each `horizon` rows, or in the world if that is 0.
+struct PoseLoss {
+  struct Parameters {
+    Marker marker;
+    Weights weights;
+    Number horizon;
+  };
+  enum { kRotation, kVelocity, kPosition, kValid, kTruth };
+
+  static void forward(const Row& first, const Parameters& given) {
+    const Truth<kTruth> truth(given.marker);
+    each_horizon(first, given, truth, [&](int64_t start, int64_t stop, int64_t, const Motion (&anchor)[2]) {
+      for (int64_t step = start; step < stop; ++step) {
+        const Row row = first.at(step);
+        Number loss = valid(row);
+        if (loss != 0) loss *= Errors({estimate(row), truth.at(row)}, anchor).loss(given.weights);
+        *row.out<Number>(0) = loss;
+      }
+    });
+  }
+
+  static void adjoint(const Row& first, const Parameters& given, Parameters& bar) {
+    Truth<kTruth> truth(given.marker);
+    each_horizon(first, given, truth, [&](int64_t start, int64_t stop, int64_t anchored, const Motion (&anchor)[2]) {
+      Motion anchor_bar[2] = {};
+      for (int64_t step = stop - 1; step >= start; --step) {  // backwards, to reach the anchor last
+        const Row row = first.at(step);
+        Motion now_bar[2] = {};
+        if (valid(row) != 0) {
+          const Motion now[2] = {estimate(row), truth.at(row)};
+          Errors(now, anchor).adjoint(*row.out<Number>(0) * valid(row), given.weights, now_bar, anchor_bar);
+          for (int i = 0; i < 2 && step == anchored; ++i) {
+            now_bar[i].rotation += anchor_bar[i].rotation;
+            now_bar[i].position += anchor_bar[i].position;
+          }
+          truth.at_adjoint(row, now_bar[1]);
+        }
+        give(row, kRotation, now_bar[0]);
+        give(row, kTruth, now_bar[1]);  // which is the marker's own where that is the IMU
+      }
+    });
+    bar.marker = truth.gradient();
+  }
+
+ private:
+  static Number valid(const Row& row) { return *row.in<Number>(kValid); }
+
+  static Motion estimate(const Row& row) {
+    return {*row.in<Mat3<Number>>(kRotation), *row.vectors(kVelocity), *row.vectors(kPosition)};
+  }
+
+  static void give(const Row& row, int first, const Motion& bar) {
+    row.give(first + kRotation, bar.rotation);
+    row.give(first + kVelocity, bar.velocity);
+    row.give(first + kPosition, bar.position);
+  }
+
+  template <class Visit>
+  static void each_horizon(const Row& first, const Parameters& given, const Truth<kTruth>& truth, Visit visit) {
+    const int64_t steps = first.call.steps;
+    const Motion world{diagonal(Number(1))};
+    if (given.horizon == 0) return visit(0, steps, -1, {world, world});
+    for (int64_t start = 0, stop; start < steps; start = stop) {
+      stop = std::min(start + int64_t(given.horizon), steps);
+      int64_t anchored = start;
+      while (anchored + 1 < stop && valid(first.at(anchored)) == 0) ++anchored;
+      visit(start, stop, anchored, {estimate(first.at(anchored)), truth.at(first.at(anchored))});
     }
   }
 };

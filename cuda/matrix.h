@@ -31,6 +31,15 @@ LB_INLINE Vec3<T> operator*(const T& s, const Vec3<T>& a) { return {{s * a[0], s
 template <class T>
 LB_INLINE Mat3<T> operator*(const T& s, const Mat3<T>& a) { return {{s * a[0], s * a[1], s * a[2]}}; }
 
+// Swaps a and b where the mask is set.
+template <class T>
+LB_INLINE void exchange(const T& mask, T& a, T& b) {
+  const T first = a;
+  a = mask != 0 ? b : a, b = mask != 0 ? first : b;
+}
+template <class T, class Part>
+LB_INLINE void exchange(const T& mask, Vec3<Part>& a, Vec3<Part>& b) { LB_EACH(i) exchange(mask, a[i], b[i]); }
+
 template <class T>
 LB_INLINE T dot(const Vec3<T>& a, const Vec3<T>& b) { return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]; }
 template <class T>

@@ -1,7 +1,7 @@
 // A chunk of one group of streams, forwards and backwards, for any filter and any tape layout.
 #pragma once
 #include "call.h"
-#include "model.h"
+#include "slots.h"
 
 namespace legbical {
 
@@ -55,11 +55,21 @@ LB_ROUTINE void flush_step(const Group<T>& group, const Call& call, int64_t step
   });
 }
 
-// The record `steps` away, shared out over the blocks of this step's gains.
-template <class Filter>
-LB_INLINE Lookahead lookahead(const typename Filter::Record& record, int64_t steps) {
-  constexpr int64_t size = sizeof(record);
-  return {reinterpret_cast<uintptr_t>(&record) + steps * size, int(size / 64 / Filter::kGains + 1)};
+// The last step at which each foot lands, or -1.
+template <class T, int Feet>
+LB_ROUTINE void find_last_landings(const Group<T>& group, const Call& call, T (&last)[Feet]) {
+  for (auto& step : last) step = splat<T>(-1);
+  bool open = true;
+  for (int64_t step = call.steps - 1; step >= 0 && open; --step) {
+    T stance[Feet], held[Feet];
+    group.load(call.inputs[kInStance], step, stance);
+    group.load(call.inputs[kInHeld], step, held);
+    open = false;
+    for (int j = 0; j < Feet; ++j) {
+      last[j] = last[j] < 0 ? (stance[j] - held[j]) * Number(step + 1) - 1 : last[j];
+      open |= any(last[j] < 0 ? splat<T>(1) : T{});
+    }
+  }
 }
 
 template <class T>
@@ -73,14 +83,18 @@ LB_INLINE void forward(const Call& call, const Group<T>& group, const Tape& tape
   typename Filter::P p;
   typename Filter::In in;
   typename Filter::Record scratch;
+  constexpr intptr_t kSize = sizeof(scratch);
   group.load(call.inputs[kInMean], 0, x);
   load_symmetric<Filter::kUsed>(group, call.inputs[kInCovariance], p);
+  auto slots = Slots<T, Filter::kFeet>::in_order();
+  T last_landing[Filter::kFeet];
+  if constexpr (Filter::kSortsFeet) find_last_landings(group, call, last_landing);
   for (int64_t step = 0; step < call.steps; ++step) {
     load_step(group, call, step, step == 0, in);
     Fit<T> fit{};
     auto& record = call.tape ? tape.open(step, scratch) : scratch;
-    Filter::step(x, p, in, record, call.outputs[kOutFit].data ? &fit : nullptr,
-                 call.tape ? lookahead<Filter>(record, 1) : Lookahead{});
+    if constexpr (Filter::kSortsFeet) slots.sort(in.stance, last_landing, step, x, p), record.slots = slots;
+    Filter::step(x, p, in, record, call.outputs[kOutFit].data ? &fit : nullptr, {call.tape ? kSize : 0});
     if (call.tape) tape.close(step, record);
     BaseVectors<T> vectors;
     for (int i = kVelocity; i < kFirstFoot; ++i) vectors.blocks[i - 1] = x[i];
@@ -89,6 +103,7 @@ LB_INLINE void forward(const Call& call, const Group<T>& group, const Tape& tape
     group.store(call.outputs[kOutFit], step, fit);
     store_symmetric<kVelocity + 1>(group, call.outputs[kOutBaseCovariance], step, p);
   }
+  slots.arrange(slots.in_order(), x, p);
   group.store(call.outputs[kOutMean], 0, x);
   store_symmetric<Filter::kUsed>(group, call.outputs[kOutCovariance], 0, p);
 }
@@ -99,8 +114,10 @@ LB_INLINE void backward(const Call& call, const Group<T>& group, const Tape& tap
   typename Filter::P p_bar;
   typename Filter::In in, in_bar{};
   typename Filter::Record scratch;
+  constexpr intptr_t kSize = sizeof(scratch);
   group.load(call.outputs[kOutMean], 0, x_bar);
   load_symmetric<Filter::kUsed>(group, call.outputs[kOutCovariance], p_bar);
+  auto slots = Slots<T, Filter::kFeet>::in_order();
   for (int64_t step = call.steps - 1; step >= 0; --step) {
     load_step(group, call, step, step == call.steps - 1, in);
     Mat3<T> rotation_bar{};
@@ -112,9 +129,11 @@ LB_INLINE void backward(const Call& call, const Group<T>& group, const Tape& tap
     x_bar.rotation += rotation_bar;
     for (int i = kVelocity; i < kFirstFoot; ++i) x_bar[i] += vectors_bar.blocks[i - 1];
     const auto& record = tape.read(step, scratch);
-    Filter::adjoint(x_bar, p_bar, in, in_bar, record, fit_bar, lookahead<Filter>(record, -1));
+    if constexpr (Filter::kSortsFeet) slots.arrange(record.slots, x_bar, p_bar);
+    Filter::adjoint(x_bar, p_bar, in, in_bar, record, fit_bar, {-kSize});
     flush_step(group, call, step, in_bar);
   }
+  slots.arrange(slots.in_order(), x_bar, p_bar);
   group.store(call.input_gradients[kInMean], 0, x_bar);
   store_symmetric<Filter::kUsed>(group, call.input_gradients[kInCovariance], 0, p_bar);
 }

@@ -4,7 +4,7 @@
 //   C = H P,  S = C Hᵀ + N,  W = S⁻¹,  K = W C,  e = z - H δ,  δ ← δ + Kᵀ e,  P ← P - Kᵀ C
 //
 // A measurement has `Rows` blocks of three rows. Masked rows get zeros in W. H is given by its non-zero
-// blocks: `h(visit)` calls `visit(row, block, factor)` for each. Only the first `Used` blocks of P take part.
+// blocks: `h(visit)` calls `visit(row, block, factor)` for each. The size of P is at most `Used`.
 #pragma once
 #include "covariance.h"
 
@@ -31,8 +31,8 @@ struct Update {
   // `cross` receives C. A mask may only be 1 if the one before it is. `fit` may be null.
   template <int Blocks, class Jacobian>
   LB_ROUTINE void apply(Covariance<T, Blocks>& p, Vec3<T>* delta, const Jacobian& h, Measurement<T, Rows> m,
-                        const T (&mask)[Rows], Mat3<T> (&cross)[Rows][Used], Fit<T>* fit, Lookahead& ahead) {
-    for (int k = 0; k < Used; ++k) {
+                        const T (&mask)[Rows], Mat3<T> (&cross)[Rows][Used], Fit<T>* fit, Lookahead ahead) {
+    for (int k = 0; k < p.size; ++k) {
       Mat3<T> sum[Rows] = {};
       h([&](int r, int j, const auto& factor) LB_LAMBDA {
         if (k <= j) accumulate(sum[r], factor, p.lower(j, k)); else accumulate(sum[r], factor, transpose(p.lower(k, j)));
@@ -48,14 +48,15 @@ struct Update {
     for (int r = 0; r < Rows; ++r) {
       weighted[r] = {};
       for (int c = 0; c < Rows; ++c) weighted[r] += weight[r][c] * m.z[c];
+      ahead.fetch(weight[r]), ahead.fetch(weighted[r]);
       if (fit) fit->nis += dot(weighted[r], m.z[r]);
     }
     for (int r = 0; r < Rows; ++r)
-      for (int i = 0; i < Used; ++i) {
+      for (int i = 0; i < p.size; ++i) {
         Mat3<T> k = weight[r][0] * cross[0][i];
         for (int c = 1; c < Rows; ++c) accumulate(k, weight[r][c], cross[c][i]);
         gain[r][i] = k;
-        ahead.fetch();
+        ahead.fetch(gain[r][i]);
         delta[i] += transpose(k) * m.z[r];
         const Mat3<T> left = -transpose(k);
         for (int j = 0; j <= i; ++j) {
@@ -64,7 +65,7 @@ struct Update {
           p.lower(i, j) = sum;
         }
       }
-    for (int i = 0; i < Used; ++i) p.lower(i, i) = symmetric(p.lower(i, i));
+    for (int i = 0; i < p.size; ++i) p.lower(i, i) = symmetric(p.lower(i, i));
   }
 
   // Pulls `p_bar` and `delta_bar` back, and returns the gradients of z and N. With y = W e and b = K δ_bar:
@@ -77,14 +78,14 @@ struct Update {
   template <int Blocks, class Jacobian>
   LB_ROUTINE Measurement<T, Rows> adjoint(Covariance<T, Blocks>& p_bar, Vec3<T>* delta_bar, const Jacobian& h,
                                           const Fit<T>& fit_bar, Mat3<T> (&cross_bar)[Rows][Used],
-                                          Lookahead& ahead) const {
+                                          Lookahead ahead) const {
     Measurement<T, Rows> bar{};
     for (int r = 0; r < Rows; ++r)
-      for (int j = 0; j < Used; ++j) {
-        ahead.fetch();
+      for (int j = 0; j < p_bar.size; ++j) {
+        ahead.fetch(gain[r][j]);
         Mat3<T> sum{};
         for (int i = 0; i < j; ++i) accumulate(sum, gain[r][i], transpose(p_bar.lower(j, i)));
-        for (int i = j; i < Used; ++i) accumulate(sum, gain[r][i], p_bar.lower(i, j));
+        for (int i = j; i < p_bar.size; ++i) accumulate(sum, gain[r][i], p_bar.lower(i, j));
         for (int c = 0; c < Rows; ++c) accumulate(bar.noise[r][c], sum, transpose(gain[c][j]));
         cross_bar[r][j] = outer(weighted[r], delta_bar[j]) - sum - sum;
         bar.z[r] += gain[r][j] * delta_bar[j];
@@ -93,13 +94,14 @@ struct Update {
       for (int c = 0; c < Rows; ++c)
         bar.noise[r][c] += fit_bar.log_det * weight[r][c] - outer(fit_bar.nis * weighted[r], weighted[c]) -
                            splat<T>(0.5) * (outer(bar.z[r], weighted[c]) + outer(weighted[r], bar.z[c]));
+    ahead.fetch(weight), ahead.fetch(weighted);
     for (int r = 0; r < Rows; ++r) bar.z[r] += (fit_bar.nis + fit_bar.nis) * weighted[r];
 
     add_noise_path(h, bar, cross_bar);
     h([&](int r, int j, const auto& factor) {
       const auto half = splat<T>(0.5) * transpose(factor);
       for (int k = 0; k < j; ++k) accumulate(p_bar.lower(j, k), half, cross_bar[r][k]);
-      for (int k = j + 1; k < Used; ++k) p_bar.lower(k, j) += transpose(half * cross_bar[r][k]);
+      for (int k = j + 1; k < p_bar.size; ++k) p_bar.lower(k, j) += transpose(half * cross_bar[r][k]);
       p_bar.add_noise(j, transpose(factor) * cross_bar[r][j]);
       delta_bar[j] -= transpose(factor) * bar.z[r];
     });

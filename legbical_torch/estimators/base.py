@@ -44,6 +44,8 @@ class Estimator(torch.nn.Module, ABC):
         return {}
 
     def fuses_rows(self, window: Window) -> bool:
-        """Whether the leg model and the loss should run compiled as well."""
+        """Whether the leg model and the loss should run compiled as well. That gives the window no gradient."""
         like = window.dt
+        if window.requires_grad:
+            return False
         return like.device.type == "cpu" and self.backend(window.contact.shape[-1], like.dtype, like.device) == "fused"

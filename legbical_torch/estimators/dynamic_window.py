@@ -36,7 +36,7 @@ class DynamicWindow(Window):
         """Where the truth is the only view of the marker, the estimator gets `every` so many of its samples."""
         parts = [_arrays(segment, robot, every) for segment in segments]
         joined = {name: torch.from_numpy(np.concatenate([part[name] for part in parts])) for name in parts[0]}
-        return cls(**vars(Window.of(segments, robot)), **joined)
+        return cls(**Window.of(segments, robot).parts(), **joined)
 
 
 def _arrays(segment: Segment, robot: Robot, every: int) -> dict[str, Array]:

@@ -13,7 +13,7 @@ from legbical_torch.parameters import Values
 
 def first_state(window: Window, steps: Steps, values: Values) -> State:
     """The truth of each stream's first row, at the origin, with zero biases."""
-    truth = true_motion(window.map(lambda part: part[:, 0]), values)
+    truth = true_motion(window.first_rows(), values)
     zero = torch.zeros_like(truth.velocity)
     streams, _, feet = steps.contact.shape
     return State(

@@ -32,6 +32,8 @@ class PositionModel:
     """Foot positions only, as the invariant filter uses them. cuda/legs.h holds the twin of `measure`."""
 
     operation = "LegPositions"
+    inputs: tuple[str, ...] = ("foot_position", "foot_rotation", "linear", "angular")
+    outputs: tuple[tuple[int, ...], ...] = ((3,), (3, 3))  # of each foot
     parameters: tuple[str, ...] = ("foot_offset", "encoder", "kinematic")
     process: tuple[str, ...] = ("gyro", "accelerometer", "gyro_bias", "accelerometer_bias", "contact")
 
@@ -48,16 +50,16 @@ class PositionModel:
 
     def measure_fused(self, window: Window, values: Values) -> tuple[Tensor, ...]:
         feet = window.contact.shape[-1]
-        rows = (window.foot_position, window.foot_rotation, window.linear, window.angular)
-        return map_rows(self.instance(window), self.flat(window, values), rows, ((feet, 3), (feet, 3, 3)))
+        shapes = [(feet, *shape) for shape in self.outputs]
+        return map_rows(self.instance(window), self.flat(window, values), (), shapes, window.tables(*self.inputs))
 
     def instance(self, window: Window) -> str:
-        feet, joints, _ = window.linear.shape[-3:]
+        feet, joints, _ = window.chain.shape
         return f"{self.operation}<{feet},{joints}>"
 
     def flat(self, window: Window, values: Values) -> Tensor:
         """The operation's `Parameters`."""
-        feet, joints, _ = window.linear.shape[-3:]
+        feet, joints, _ = window.chain.shape
         for name in self.parameters:
             shape = (feet, 3) if name == "foot_offset" else (joints, joints) if "encoder" in name else (3, 3)
             if values[name].shape != shape:
@@ -69,6 +71,8 @@ class VelocityModel(PositionModel):
     """Positions and velocities with the paper's correlated R_kin. The estimator adds the gyro's share of it."""
 
     operation = "LegVelocities"
+    inputs = (*PositionModel.inputs, "joint_rates", "spin")
+    outputs = (*PositionModel.outputs, (3,), (3, 3), (3, 3))
     parameters = (*PositionModel.parameters, "encoder_rate", "kinematic_velocity")
     process = (*PositionModel.process, "swing", "position", "leg_gyro")
 
@@ -101,15 +105,3 @@ class VelocityModel(PositionModel):
         speed = drift.mT @ values["encoder"] @ drift + columns.mT @ values["encoder_rate"] @ columns
         noise = columns.mT @ spread + values["kinematic"]
         return position, noise, velocity, drift.mT @ spread, speed + values["kinematic_velocity"]
-
-    def measure_fused(self, window: Window, values: Values) -> tuple[Tensor, ...]:
-        rows = (
-            window.foot_position,
-            window.foot_rotation,
-            window.linear,
-            window.angular,
-            window.joint_rates,
-            window.spin,
-        )
-        vector, block = window.foot_position.shape[-2:], window.foot_rotation.shape[-3:]
-        return map_rows(self.instance(window), self.flat(window, values), rows, (vector, block, vector, block, block))

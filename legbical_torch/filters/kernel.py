@@ -6,6 +6,7 @@ import struct
 import weakref
 from collections import deque
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,8 +15,15 @@ from torch import Tensor
 from legbical_torch import native
 
 _MOST_INPUTS, _OUTPUTS = 24, 6
-_CALL = struct.Struct(f"{2 + 4 * (2 * _MOST_INPUTS + _OUTPUTS) + 1}q")  # every field of `Call` is one 64-bit word
+_CALL = struct.Struct(f"{2 + 4 * (2 * _MOST_INPUTS + _OUTPUTS) + 3}q")  # every field of `Call` is one 64-bit word
 NUMBERS = {torch.float32: "float", torch.float64: "double"}
+
+
+class Tables(NamedTuple):
+    """Inputs that are read where they lie in a log, rather than copied out of it first. They get no gradient."""
+
+    rows: Tensor  # (streams, steps) int64
+    parts: Sequence[Tensor]  # each with a leading axis that `rows` indexes, or of length 1 if all rows share it
 
 
 def _views(tensors: Sequence[Tensor | None], count: int) -> list[int]:
@@ -72,11 +80,14 @@ class Kernel:
         outputs: Sequence[Tensor | None],
         tape: Tensor | None = None,
         input_gradients: Sequence[Tensor | None] | None = None,
+        tables: Tables | None = None,
     ) -> None:
         """The forward pass or, given `input_gradients` to fill, the backward pass from the gradients in `outputs`."""
+        lookup = (0 if tables is None else tables.rows.data_ptr(), len(inputs))
+        inputs = [*inputs, *(() if tables is None else tables.parts)]
         given, results = ([self.arrange(tensor) for tensor in group] for group in (inputs, outputs))
         views = _views(given, _MOST_INPUTS) + _views(input_gradients or (), _MOST_INPUTS) + _views(results, _OUTPUTS)
-        call = _CALL.pack(*shape, *views, tape.data_ptr() if tape is not None and tape.numel() else 0)
+        call = _CALL.pack(*shape, *views, tape.data_ptr() if tape is not None and tape.numel() else 0, *lookup)
         self.launch(
             self._library.legbical_forward if input_gradients is None else self._library.legbical_backward, call
         )

@@ -28,7 +28,7 @@ def thinned(data: Window) -> ThinnedWindow:
     stride, edge = max(round(SPACING_S / float(data.dt.median())), 1), torch.zeros_like(data.contact[:1])
     ends = data.contact.diff(dim=0, prepend=edge).gt(0) | data.contact.diff(dim=0, append=edge).lt(0)
     unused = (torch.arange(len(data.dt)) % stride > 0)[:, None] & ~ends
-    return ThinnedWindow(**vars(data), unused=unused.to(data.dt))
+    return ThinnedWindow(**data.parts(), unused=unused.to(data.dt))
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The paper's trajectory loss: a weighted SE(3) log error with the Euclidean channels that the truth has."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -9,8 +10,15 @@ from legbical_torch import lie
 from legbical_torch.estimators import Motion, Window, true_motion
 from legbical_torch.estimators.dynamic_window import DynamicWindow
 from legbical_torch.filters import Trajectory
+from legbical_torch.filters.kernel import Tables
 from legbical_torch.filters.rows import map_rows
 from legbical_torch.parameters import Values
+
+# In the order of cuda/truth.h.
+_TRUTH = (
+    *("marker_rotation", "marker_velocity", "marker_position", "marker_rotation_rate"),
+    *("imu_rotation", "imu_velocity", "imu_position"),
+)
 
 
 @dataclass(frozen=True)
@@ -38,11 +46,13 @@ class TrajectoryLoss:
         def split(part: Tensor) -> Tensor:
             return part.reshape(-1, horizon, *part.shape[2:]) if horizon else part
 
-        motions = (estimate[:3], true_motion(window, values))
-        estimated, truth = (Motion(*map(split, motion)) for motion in motions)
-        total = self.compare(estimated, truth, split(window.valid), fused, relative=horizon is not None).view_as(
-            window.valid
-        )
+        if fused:
+            marker = (values["marker_rotation"], values["marker_offset"])
+            total = self._fused(marker, horizon, (*estimate[:3], window.valid), window.tables(*_TRUTH))
+        else:
+            motions = (Motion(*map(split, motion)) for motion in (estimate[:3], true_motion(window, values)))
+            total = self.compare(next(motions), next(motions), split(window.valid), relative=horizon is not None)
+            total = total.view_as(window.valid)
         if isinstance(window, DynamicWindow) and estimate.joints is not None and estimate.joint_rates is not None:
             squares = self.joint * (window.true_joints - estimate.joints).square()
             squares = squares + self.joint_rate * (window.true_rates - estimate.joint_rates).square()
@@ -52,15 +62,15 @@ class TrajectoryLoss:
     def compare(
         self, estimate: Motion, truth: Motion, valid: Tensor, fused: bool = False, relative: bool = True
     ) -> Tensor:
+        """(B, T) each row's loss, where a stream is one horizon."""
+        if fused:  # the marker is the IMU itself
+            zero, one = valid.new_zeros(1, 3), torch.eye(3, dtype=valid.dtype)[None]
+            mount = Tables(torch.zeros(valid.shape, dtype=torch.long), (0 * one, one, zero, zero))
+            return self._fused((zero[0], zero[0]), relative * valid.shape[1], (*estimate, valid, *truth), mount)
         first = (torch.arange(len(valid), device=valid.device), valid.argmax(1))
         anchors = [
             (motion.rotation[first], motion.position[first]) for motion in (estimate if relative else truth, truth)
         ]
-        if fused:
-            weights = valid.new_tensor([self.position, self.rotation, self.velocity, self.tilt]).expand(len(valid), -1)
-            parameters = torch.cat([*(part.flatten(1) for pose in anchors for part in pose), weights], 1)
-            return map_rows("PoseLoss", parameters, (*estimate, *truth, valid), [()])[0]
-
         (rotation, position), (true_rotation, true_position) = (
             (origin.mT[:, None] @ motion.rotation, (motion.position - start[:, None]) @ origin)
             for motion, (origin, start) in zip((estimate, truth), anchors, strict=True)
@@ -72,3 +82,7 @@ class TrajectoryLoss:
         channels = ((self.position, shift), (self.rotation, turn), (self.velocity, velocity), (self.tilt, tilt))
         weighted = sum(weight * error.square() for weight, error in channels)
         return (valid[..., None] * weighted).sum(-1) / 2
+
+    def _fused(self, marker: Sequence[Tensor], horizon: int | None, rows: Sequence[Tensor], tables: Tables) -> Tensor:
+        constants = rows[0].new_tensor([self.position, self.rotation, self.velocity, self.tilt, horizon or 0])
+        return map_rows("PoseLoss", torch.cat([*marker, constants]), rows, [()], tables)[0]

@@ -24,7 +24,8 @@ from timing import make_run, timed_train
 from legbical_torch.estimators import true_motion
 
 FOUR_FEET = ["robot=go1", "simulation=default", "simulation.seconds=1000", "data.val=[962,972]", "data.test=[972,982]"]
-LARGE_BATCH = ["trainer.batch=32", "trainer.chunk_s=3", "trainer.stream_s=[3,3]", "trainer.epochs=8"]
+# Streams so short that the shorter log fills the batch as well.
+EQUAL_ROUNDS = ["trainer.batch=32", "trainer.chunk_s=3", "trainer.stream_s=[3,3]", "trainer.epochs=8"]
 BATCH, CHUNK = 7, 300
 
 
@@ -70,7 +71,7 @@ def peer_steps_per_second(checkout: Path) -> float:
 
 def cost_of_training(seconds: int) -> tuple[float, float]:
     """Its seconds, and the megabytes that it allocates beyond the log's tensors."""
-    overrides = [*FOUR_FEET, *LARGE_BATCH, f"data.train=[0,{seconds}]", "trainer.validations=1"]
+    overrides = [*FOUR_FEET, *EQUAL_ROUNDS, f"data.train=[0,{seconds}]", "trainer.validations=1"]
     elapsed = make_run(overrides).train().seconds
     run = make_run([*overrides, "trainer.epochs=1"])
     tracemalloc.start()  # sees numpy's and Python's memory; the profiler sees torch's
@@ -92,10 +93,9 @@ def main() -> None:
         rate = peer_steps_per_second(peer)
         ratio = ours.metrics["steps"] / ours.metrics["train_seconds"] / rate
         print(f"the paper's code: {rate:,.0f} steps a second; ours is {ratio:.0f} times that", flush=True)
-    print(
-        f"four feet: {timed_train([*FOUR_FEET, *LARGE_BATCH, 'data.train=[0,960]', 'trainer.validations=4'])}",
-        flush=True,
-    )
+    for batch in (8, 32):
+        overrides = ["data.train=[0,960]", f"trainer.batch={batch}", "trainer.epochs=8", "trainer.validations=4"]
+        print(f"four feet, batch {batch}: {timed_train([*FOUR_FEET, *overrides])}", flush=True)
     (short, small), (long, large) = cost_of_training(96), cost_of_training(960)
     print(f"ten times the log: {long / short:.1f} times the time; {small:.0f} MB, then {large:.0f} MB, beyond the log")
 

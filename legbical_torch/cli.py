@@ -1,5 +1,6 @@
 """The `legbical` command. Nothing heavy is imported until a subcommand needs it."""
 
+import gc
 import io
 import sys
 from importlib import import_module, metadata, util
@@ -64,6 +65,8 @@ def launch(command: str) -> None:
 
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name from a user's file must not end a run in an ASCII locale
         sys.stdout.reconfigure(errors="backslashreplace")
+    # Importing torch and Lightning makes millions of objects that never die. Each full collection visits them all.
+    gc.set_threshold(*gc.get_threshold()[:2], 1000)
     import hydra
 
     from legbical_torch.files import bundled

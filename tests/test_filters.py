@@ -40,6 +40,17 @@ def test_kernel_equals_torch_on_wide_batches_and_single_samples(module, streams,
     assert_same(outputs_and_gradients(module("fused"), problem), outputs_and_gradients(module("torch"), problem))
 
 
+@pytest.mark.parametrize("feet", [4, 8])
+@pytest.mark.parametrize("down", [0.0, 0.15, 0.6, 1.0])
+def test_kernel_equals_torch_whichever_feet_it_sets_aside(feet, down):
+    """Flags that chatter at random make the kernel sort the feet again at nearly every step."""
+    state, steps, noise = random_problem(InEKF, 6, 30, feet)
+    flags = torch.rand(steps.contact.shape, generator=torch.Generator().manual_seed(feet)) < down
+    flags[:, -1, 0] = True
+    problem = (state, steps._replace(contact=flags.double()), noise)
+    assert_same(outputs_and_gradients(InEKF("fused"), problem), outputs_and_gradients(InEKF("torch"), problem))
+
+
 @pytest.mark.parametrize("module", FILTERS)
 @pytest.mark.parametrize("backend", ["torch", "fused"])
 def test_float32_follows_float64(module, backend):

@@ -1,5 +1,7 @@
 """The leg model, the loss and the cutting into streams."""
 
+import dataclasses
+
 import numpy as np
 import pypose
 import pytest
@@ -81,3 +83,43 @@ def test_streams_cover_unequal_segments_and_start_on_truth(seed):
                 scored[rows[counted]] = True
         if shuffle is None:
             assert np.flatnonzero(seen & ~scored).tolist() == streams.offsets.tolist()
+
+
+@pytest.mark.parametrize("horizon", [None, 10])
+def test_fused_loss_moves_the_truth_to_an_imu_on_a_joint(horizon):
+    run, generator = make_run("loss.stillness=0", logs=[exact_log()[0]]), torch.Generator().manual_seed(0)
+
+    def normal(*shape):
+        return torch.randn(*shape, 3, dtype=torch.float64, generator=generator)
+
+    data, rows = run.problem.train.data, torch.arange(90).view(3, 30)
+    mount = {"imu_rotation": lie.exp(normal(len(data.dt))), "imu_position": normal(len(data.dt))}
+    scored = (torch.rand(3, 30, generator=generator) > 0.3) & (rows // 10 != 4)
+    window = dataclasses.replace(data, **mount, imu_velocity=normal(len(data.dt))).cut(rows, scored, scored)
+    leaves = [x.requires_grad_() for x in (normal(3, 30), normal(3, 30), normal(3, 30), 0.2 * normal(), normal())]
+    weights, results = normal(3, 30)[..., 0], []
+    for fused in (False, True):
+        values = {"marker_rotation": leaves[3], "marker_offset": leaves[4]}
+        losses = TrajectoryLoss(2.0, 3.0, 5.0, 7.0)((lie.exp(leaves[0]), *leaves[1:3]), window, values, horizon, fused)
+        results.append((losses, *torch.autograd.grad((weights * losses).sum(), leaves)))
+    torch.testing.assert_close(*results, rtol=1e-8, atol=1e-9)
+
+
+def test_a_cut_window_holds_those_rows():
+    data = make_run("loss.stillness=0", logs=[exact_log()[0]]).problem.train.data
+    rows = torch.tensor([[5, 6, 7], [90, 3, 3]])
+    window = data.cut(rows, rows != 3, rows != 6)
+    expected = data.map(lambda part: part[rows]).parts()
+    expected |= {"dt": data.dt[rows] * (rows != 3), "valid": (rows != 6).double()}
+    torch.testing.assert_close(window.parts(), expected, rtol=0, atol=0)
+    torch.testing.assert_close(window.first_rows().linear, data.linear[[5, 90]], rtol=0, atol=0)
+
+
+def test_the_gradient_reaches_a_window_that_asks_for_one():
+    gradients = []
+    for backend in ("fused", "torch"):
+        problem = make_run(*SHORT, f"backend={backend}", "loss.stillness=0", logs=[exact_log()[0]]).problem
+        leaves = [getattr(problem.train.data, name).requires_grad_() for name in ("foot_position", "marker_velocity")]
+        gradients.append(torch.autograd.grad(problem.training_loss(problem.values()), leaves))
+    assert all(gradient.norm() > 0 for gradient in gradients[0])
+    torch.testing.assert_close(*gradients, rtol=1e-7, atol=1e-11)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -56,7 +56,8 @@ class Window:
         joined["chain"] = np.equal.outer(robot.chain, np.arange(len(robot.joints))).astype(float)
         return cls(**{name: torch.from_numpy(joined.pop(name)).to(dtype).contiguous() for name in list(joined)})
 
-    def parts(self) -> dict[str, Tensor]:
+    def parts(self) -> dict[str, Any]:
+        """Every field, by name."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def _is_fixed(self, name: str) -> bool:

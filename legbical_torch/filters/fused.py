@@ -11,7 +11,10 @@ from legbical_torch.filters.state import BASE_SIZE, Masks, Noise, State, Steps, 
 def _flat_noise(name: str, block: Tensor, steps: Steps) -> Tensor:
     """A block that streams or steps share stays shared, and the kernel sums its gradient."""
     shape = noise_shape(name, steps)
-    return block[(None,) * (len(shape) - block.ndim)].expand(-1, -1, *shape[2:]).flatten(2)
+    streams, length, *own = (1,) * (len(shape) - block.ndim) + block.shape
+    if tuple(own) != shape[2:]:
+        block = block.expand(streams, length, *shape[2:])
+    return block.reshape(streams, length, -1)
 
 
 def replay(

@@ -94,5 +94,5 @@ class Masks(NamedTuple):
 
 def contact_masks(state: State, steps: Steps) -> Masks:
     live = (steps.dt > 0).to(steps.dt.dtype)
-    stance = steps.contact.bool().to(live.dtype) * live[..., None]
-    return Masks(live, stance, stance * torch.cat([state.contact[:, None].bool().to(live.dtype), stance[:, :-1]], 1))
+    stance = steps.contact.bool() * live[..., None]
+    return Masks(live, stance, stance * torch.cat([state.contact[:, None].bool(), stance[:, :-1]], 1))

@@ -23,6 +23,7 @@ class Parameters(torch.nn.Module, ABC):
     index: Tensor  # (K, n, n) the coordinate behind each entry of a lower triangle
     free: Tensor  # (K, n, n) 1 where there is one
     fixed: Tensor  # (K, n, n) frozen blocks
+    unpadded: Tensor  # the blocks' own entries, as indices into (K n n)
     geometry_index: Tensor
     geometry_low: Tensor
     geometry_width: Tensor
@@ -48,7 +49,11 @@ class Parameters(torch.nn.Module, ABC):
         learn = np.concatenate([part.learn.ravel() for part in geometry])
         width = learn * np.concatenate([np.full(part.start.size, 2 * part.bound) for part in geometry])
         self.count = int(count + learn.sum())
+        parts: list[Covariance | Geometry] = [*covariances, *geometry]
+        self._shapes = {part.name: part.start.shape for part in parts}
+        self._sizes = [part.start.size for part in parts]
         self.keep(
+            unpadded=np.flatnonzero(self.padded([np.ones_like(block.start) for block in covariances])),
             index=np.maximum(index, 0),
             free=(index >= 0).astype(float),
             fixed=self.padded([block.start * (not block.learn) for block in covariances]),
@@ -97,15 +102,13 @@ class Parameters(torch.nn.Module, ABC):
 
     def forward(self, coordinates: Tensor | None = None) -> Values:
         coordinates = self.coordinates if coordinates is None else coordinates
-        matrices = (self.decode(coordinates[self.index]) + self.fixed).unbind()
-        values = {
-            block.name: matrix if block.size == self.size else matrix[: block.size, : block.size]
-            for block, matrix in zip(self.covariances, matrices, strict=True)
-        }
+        matrices = (self.decode(coordinates.take(self.index)) + self.fixed).take(self.unpadded)
+        flat = torch.cat(
+            [matrices, self.geometry_low.addcmul(self.geometry_width, coordinates.take(self.geometry_index))]
+        )
+        pieces = zip(self._shapes.items(), flat.split_with_sizes(self._sizes), strict=True)
+        values = {name: numbers.view(shape) for (name, shape), numbers in pieces}
         for block in self.covariances:
             if block.above:
                 values[block.name] = values[block.name] + values[block.above]
-        flat = self.geometry_low + self.geometry_width * coordinates[self.geometry_index]
-        for part, numbers in zip(self.geometry, flat.split([p.start.size for p in self.geometry]), strict=True):
-            values[part.name] = numbers.view(part.start.shape)
         return values | {name: self.get_buffer(name) for name in self.constants}

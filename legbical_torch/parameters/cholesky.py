@@ -22,7 +22,8 @@ class CholeskyParameters(Parameters):
     log_low: Tensor  # (K, 1) of d
     log_width: Tensor
     margin: Tensor  # (K, n, n) ε I
-    identity: Tensor
+    shape_low: Tensor  # (K, n, n) of I + C
+    shape_width: Tensor
     learned: Tensor  # the rows of all learned blocks, as indices into (K n)
 
     def __init__(
@@ -32,12 +33,13 @@ class CholeskyParameters(Parameters):
         constants: Mapping[str, Array] | None = None,
     ) -> None:
         super().__init__(covariances, geometry, constants)
-        low, high = self._log_range()
+        (low, high), below = self._log_range(), np.tril(self.layout >= 0, -1)
         self.keep(
             log_low=low,
             log_width=high - low,
             margin=self.padded([b.learn * b.lowest**2 * np.eye(b.size) for b in covariances]),
-            identity=np.eye(self.size),
+            shape_low=np.eye(self.size) - _STEEPEST * below,
+            shape_width=2 * _STEEPEST * below,
             learned=np.flatnonzero(self.layout.diagonal(axis1=1, axis2=2) >= 0),
         )
 
@@ -68,25 +70,25 @@ class CholeskyParameters(Parameters):
 
     def _factors(self, entries: Tensor) -> tuple[Tensor, Tensor]:
         """log d and I + C."""
-        log_scale = self.log_low + self.log_width * entries.diagonal(dim1=1, dim2=2)
-        return log_scale, self.identity + ((2 * _STEEPEST * entries - _STEEPEST) * self.free).tril(-1)
+        log_scale = self.log_low.addcmul(self.log_width, entries.diagonal(dim1=1, dim2=2))
+        return log_scale, self.shape_low.addcmul(self.shape_width, entries)
 
     def decode(self, entries: Tensor) -> Tensor:
         log_scale, shape = self._factors(entries)
-        factor = (log_scale.exp() * self.free.diagonal(dim1=1, dim2=2))[..., None] * shape
-        return self.margin + factor @ factor.mT
+        factor = (log_scale.exp() * self.free.diagonal(dim1=1, dim2=2)).unsqueeze(-1) * shape
+        return self.margin.baddbmm(factor, factor.mT)
 
     def _excess(self, coordinates: Tensor) -> Tensor:
         """(K, n) how far each row of L is above the cap on its variance, in units of its diagonal's coordinate."""
-        log_scale, shape = self._factors(coordinates[self.index])
+        log_scale, shape = self._factors(coordinates.take(self.index))
         return (log_scale + shape.square().sum(-1).log() / 2 - self.log_low) / self.log_width - 1
 
     def inequalities(self, coordinates: Tensor) -> Tensor:
         """c_up(η) ≤ 0: what the box leaves of the feasible set, namely that no variance exceeds its cap."""
-        return self._excess(coordinates).flatten()[self.learned]
+        return self._excess(coordinates).take(self.learned)
 
     def project(self, coordinates: Tensor) -> Tensor:
         """Onto the box, then each row of L shrunk until it meets its cap. Feasible points stay as they are."""
         boxed = coordinates.clamp(0, 1)
-        rows = self.index.diagonal(dim1=1, dim2=2).flatten()[self.learned]
+        rows = self.index.diagonal(dim1=1, dim2=2).take(self.learned)
         return boxed.index_add(0, rows, -self.inequalities(boxed).clamp(min=0)).clamp(min=0)

@@ -23,7 +23,8 @@ class Problem:
 
     def values(self, coordinates: Tensor | None = None) -> Values:
         """In the data's precision. The coordinates themselves are always float64."""
-        return {name: value.to(self.train.data.dt.dtype) for name, value in self.parameters(coordinates).items()}
+        values, dtype = self.parameters(coordinates), self.train.data.dt.dtype
+        return values if dtype == torch.float64 else {name: value.to(dtype) for name, value in values.items()}
 
     def better_start(self) -> Values:
         """Geometry that the data suggests before any training, if any."""

@@ -42,7 +42,8 @@ def cuda_library(architectures: Sequence[str], **macros: object) -> ctypes.CDLL:
             "The fused kernel needs nvcc for a GPU, and none is on the PATH or under CUDA_HOME. "
             "Install the CUDA toolkit, 12.0 or later and no newer than the driver."
         )
-    targets = [f"--generate-code=arch=compute_{number},code=sm_{number}" for number in architectures]
+    # The source uses nothing of a later architecture, so one PTX serves them all.
+    targets = [f"-arch=compute_{min(architectures, key=int)}", *(f"-code=sm_{number}" for number in architectures)]
     command = [compiler, "-std=c++17", "-O2", "--shared", "-Xcompiler=-fPIC", *targets, *_defines(macros)]
     return _load(_cached(command, bundled("cuda") / "gpu.cu", platform.machine() + _run([compiler, "--version"])))
 

@@ -67,8 +67,8 @@ class Parameters(torch.nn.Module, ABC):
         self.coordinates = torch.nn.Parameter(torch.from_numpy(start))
 
     @abstractmethod
-    def encode(self) -> Array:
-        """(K, n, n) the starting coordinate of each free entry."""
+    def encode(self, others: Mapping[str, Array] | None = None) -> Array:
+        """(K, n, n) the coordinate of each free entry, at each block's start or at its matrix in `others`."""
 
     @abstractmethod
     def decode(self, entries: Tensor) -> Tensor:
@@ -99,6 +99,14 @@ class Parameters(torch.nn.Module, ABC):
         self.coordinates[self.geometry_index[free]] = ((wanted - self.geometry_low) / self.geometry_width)[free].clamp(
             0, 1
         )
+
+    @torch.no_grad()
+    def move_noise(self, values: Values) -> None:
+        """Set the learned blocks named in `values`. Each must be one that the block could start at."""
+        for k, block in enumerate(self.covariances):
+            if block.name in values:
+                entries, own = self.encode({block.name: values[block.name].double().cpu().numpy()})[k], self.layout[k]
+                self.coordinates[own[own >= 0]] = self.coordinates.new_tensor(entries[own >= 0])
 
     def forward(self, coordinates: Tensor | None = None) -> Values:
         coordinates = self.coordinates if coordinates is None else coordinates

@@ -49,10 +49,11 @@ class CholeskyParameters(Parameters):
         low, high = np.log(ranges).T
         return low[:, None], high[:, None]
 
-    def encode(self) -> Array:
+    def encode(self, others: Mapping[str, Array] | None = None) -> Array:
         entries = []
         for block, low, high in zip(self.covariances, *self._log_range(), strict=True):
-            factor = np.linalg.cholesky(block.start - block.learn * block.lowest**2 * np.eye(block.size))
+            matrix = (others or {}).get(block.name, block.start)
+            factor = np.linalg.cholesky(matrix - block.learn * block.lowest**2 * np.eye(block.size))
             scale = factor.diagonal()
             coordinates = (factor / scale[:, None] / _STEEPEST + 1) / 2
             if block.learn and not ((coordinates >= 0) & (coordinates <= 1)).all():

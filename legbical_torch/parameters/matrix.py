@@ -29,8 +29,8 @@ class MatrixParameters(Parameters):
         super().__init__(covariances, geometry, constants)
         self.keep(scale=np.array([_scale(block) for block in covariances])[:, None, None])
 
-    def encode(self) -> Array:
-        return self.padded([block.start / _scale(block) for block in self.covariances])
+    def encode(self, others: Mapping[str, Array] | None = None) -> Array:
+        return self.padded([(others or {}).get(b.name, b.start) / _scale(b) for b in self.covariances])
 
     def decode(self, entries: Tensor) -> Tensor:
         lower = self.scale * self.free * entries

@@ -40,6 +40,7 @@ class Calibrator(LightningModule):
             self.validate()
             if start := self.problem.better_start():
                 self.calibrated.move_geometry(start)
+                self.calibrated.move_noise(start)
                 self.validate()
 
     def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from legbical_torch.parameters import Parameters, Values
+from legbical_torch.training.likelihood import LikelihoodLoss, noise_of_legs
 from legbical_torch.training.objective import Objective
 from legbical_torch.training.stillness import Stillness
 from legbical_torch.training.streams import Streams
@@ -27,10 +28,13 @@ class Problem:
         return values if dtype == torch.float64 else {name: value.to(dtype) for name, value in values.items()}
 
     def better_start(self) -> Values:
-        """Geometry that the data suggests before any training, if any."""
+        """Values that the data suggests before any training, if any."""
+        data, found = self.train.data, {}
+        if isinstance(self.train.loss, LikelihoodLoss):
+            found = noise_of_legs(data, self.parameters.covariances)
         if self.stillness:
-            return self.stillness.values()
-        return self.train.estimator.better_start(self.train.data, self.parameters.geometry)
+            return found | self.stillness.values()
+        return found | self.train.estimator.better_start(data, self.parameters.geometry)
 
     def penalty(self, values: Values) -> Tensor | float:
         return self.stillness_weight * self.stillness(values) if self.stillness else 0.0

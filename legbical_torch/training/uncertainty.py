@@ -1,6 +1,7 @@
 """Error bars for the noise levels and the geometry. docs/trust.md describes the method and its limits."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import combinations_with_replacement, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +10,14 @@ from scipy.linalg import block_diag
 from torch import Tensor
 
 from legbical_torch.conventions import Array
-from legbical_torch.parameters import Geometry, Values
+from legbical_torch.parameters import Covariance, Geometry, Values
+from legbical_torch.training.likelihood import LikelihoodLoss
 from legbical_torch.training.problem import Problem
 from legbical_torch.training.sandwich import sandwich
 from legbical_torch.training.slip import BLOCK_S
 
 _LEVEL_PRIOR = 2.0  # of the logarithm of a block's deviation
+_ENTRY_PRIOR = 3.0  # of an entry, as a share of its block's trace
 _WIDEST_FACTOR = 3.0  # a level less certain than this is not determined
 _OPEN = 0.45  # nor is a coordinate whose deviation is still this share of its prior's
 _STEP = 0.05  # of the finite differences, in prior deviations
@@ -34,17 +37,23 @@ def error_bars(problem: Problem, values: Values, with_noise: bool, free_scale: b
     if problem.stillness:  # training moved each value away from stillness's own minimum, which is added as an error
         fitted, own = problem.stillness.values(), problem.stillness.deviations
         deviations = {p.name: np.hypot(own[p.name], (values[p.name] - fitted[p.name]).numpy() / 1.96) for p in learned}
-    levels = [block.name for block in problem.parameters.covariances if block.learn]
+    blocks = [block for block in problem.parameters.covariances if block.learn]
     others = [part for part in learned if part.name not in deviations]
     factors = {}
-    if with_noise and (levels or others):
-        found = _from_the_loss(problem, values, levels, others, free_scale)
-        for name, deviation in zip(levels, found, strict=False):
-            factors[name] = float(np.exp(1.96 * deviation)) if 1.96 * deviation < np.log(_WIDEST_FACTOR) else np.nan
-        pieces = np.split(found[len(levels) :], np.cumsum([part.learn.sum() for part in others]))
-        for part, piece in zip(others, pieces, strict=False):
+    if with_noise and (blocks or others):
+        by_likelihood = isinstance(problem.train.loss, LikelihoodLoss)
+        changes = [(_entries if by_likelihood else _level)(block, values[block.name]) for block in blocks]
+        changes += [_coordinates(part, values[part.name]) for part in others]
+        covariance = _from_the_loss(problem, values, changes, len(blocks) * free_scale, free_scale)
+        edges = np.cumsum([0, *(len(change.prior) for change in changes)])
+        own = {change.name: covariance[a:b, a:b] for change, (a, b) in zip(changes, pairwise(edges), strict=True)}
+        for block in blocks:
+            width = 1.96 * np.sqrt(own[block.name].sum())
+            factor = max(1 - width, 1e-9) ** -0.5 if by_likelihood else np.exp(min(width, 9.0))
+            factors[block.name] = float(factor) if factor < _WIDEST_FACTOR else np.nan
+        for part in others:
             deviations[part.name] = np.zeros(part.start.shape)
-            deviations[part.name][part.learn] = piece
+            deviations[part.name][part.learn] = np.sqrt(own[part.name].diagonal())
     widths = {}
     for part in (part for part in learned if part.name in deviations):
         prior = np.sqrt(part.prior_covariance().diagonal()).reshape(part.start.shape)
@@ -53,36 +62,66 @@ def error_bars(problem: Problem, values: Values, with_noise: bool, free_scale: b
     return ErrorBars(factors, widths)
 
 
+class _Change(NamedTuple):
+    """Some ways in which one value could be different."""
+
+    name: str
+    apply: Callable[[Tensor], Tensor]  # from n numbers, which are zero at the value found
+    prior: Array  # (n, n) their covariance
+    step: float = _STEP
+
+
+def _level(block: Covariance, value: Tensor) -> _Change:
+    """The logarithm of a factor on the deviations."""
+    return _Change(block.name, lambda point: value * (2 * point).exp(), np.full((1, 1), _LEVEL_PRIOR**2))
+
+
+def _entries(block: Covariance, value: Tensor) -> _Change:
+    """Every free entry, in numbers whose sum is the relative change of the trace.
+
+    One block can stand in for another in some directions only, which a common factor on its entries would not show.
+    """
+    axes = torch.eye(block.size, dtype=value.dtype)
+    pairs = combinations_with_replacement(axes, 2) if block.structure == "full" else zip(axes, axes, strict=True)
+    shapes = torch.stack([axes] if block.structure == "isotropic" else [(a + b).outer(a + b) for a, b in pairs])
+    shapes *= value.trace() / shapes.diagonal(dim1=1, dim2=2).sum(1)[:, None, None]
+    prior, step = _ENTRY_PRIOR**2 * np.eye(len(shapes)), torch.finfo(value.dtype).eps ** 0.3 / _ENTRY_PRIOR
+    return _Change(block.name, lambda point: value + torch.tensordot(point, shapes, 1), prior, step)
+
+
+def _coordinates(part: Geometry, value: Tensor) -> _Change:
+    index, free = tuple(map(torch.tensor, part.learn.nonzero())), part.learn.ravel()
+    prior = part.prior_covariance()[np.ix_(free, free)]
+    return _Change(part.name, lambda point: value.index_put(index, point, accumulate=True), prior)
+
+
 def _from_the_loss(
-    problem: Problem, values: Values, levels: Sequence[str], parts: Sequence[Geometry], free_scale: bool
+    problem: Problem, values: Values, changes: Sequence[_Change], levels: int, free_scale: bool
 ) -> Array:
-    """The deviations of each level's logarithm, then of the parts' learned coordinates, from one round of streams."""
+    """The covariance of the changes' numbers, from one round of streams. The first `levels` share a free factor."""
     objective, streams = problem.train, next(problem.train_streams.rounds())
     dt = objective.data.dt
     rows = torch.cat([streams.rows(chunk).rows for chunk in range(streams.chunks)], 1)
     block = (rows // max(round(BLOCK_S / float(dt[dt > 0].median())), 1)).unique(return_inverse=True)[1].flatten()
-    priors = [part.prior_covariance()[np.ix_(part.learn.ravel(), part.learn.ravel())] for part in parts]
-    prior = block_diag(_LEVEL_PRIOR**2 * np.eye(len(levels)), *priors)
+    prior, sizes = block_diag(*(change.prior for change in changes)), [len(change.prior) for change in changes]
 
     @torch.enable_grad()
-    def evaluate(change: Array) -> tuple[np.ndarray, Array]:
+    def evaluate(numbers: Array) -> tuple[np.ndarray, Array]:
         """Each block's share in the mean loss, and the gradient of that mean."""
-        point = torch.tensor(change, dtype=dt.dtype, requires_grad=True)
-        moved = values | {name: values[name] * (2 * point[i]).exp() for i, name in enumerate(levels)}
-        for part, piece in zip(parts, point[len(levels) :].split([int(p.learn.sum()) for p in parts]), strict=True):
-            moved[part.name] = values[part.name].index_put(tuple(map(torch.tensor, part.learn.nonzero())), piece, True)
+        point = torch.tensor(numbers, dtype=dt.dtype, requires_grad=True)
+        moved = values | {each.name: each.apply(piece) for each, piece in zip(changes, point.split(sizes), strict=True)}
         losses: Tensor = torch.cat([part.losses for part in objective.replay(moved, streams)], 1).flatten()
         losses = losses / max(objective.supervised(streams), 1)
         return np.bincount(block, losses.detach()), torch.autograd.grad(losses.sum(), point)[0].double().numpy()
 
-    scale = np.sqrt(prior.diagonal())
+    scale, steps = np.sqrt(prior.diagonal()), np.repeat([change.step for change in changes], sizes)
     shares, gradient = evaluate(0 * scale)
-    moved = [evaluate(change) for change in np.diag(_STEP * scale)]
+    moved = [evaluate(numbers) for numbers in np.diag(steps * scale)]
     # From here on, in units of the prior's deviations.
-    scores = np.stack([(each - shares) / _STEP for each, _ in moved], 1)
-    curvature = np.stack([(each - gradient) * scale / _STEP for _, each in moved])
+    scores = np.stack([each - shares for each, _ in moved], 1) / steps
+    curvature = np.stack([(each - gradient) * scale for _, each in moved], 1) / steps
     if not (np.isfinite(scores).all() and np.isfinite(curvature).all()):
-        return np.full(len(scale), np.inf)
+        return np.full(prior.shape, np.inf)
     strengths, directions = np.linalg.eigh((curvature + curvature.T) / 2)
     curvature = directions * strengths.clip(min=0) @ directions.T
     # A loss that one prior deviation changes by less than its own sampling error cannot be said to determine it.
@@ -90,10 +129,13 @@ def _from_the_loss(
     correlation, rounds = prior / np.outer(scale, scale), problem.train_streams.rounds_per_pass
     floor = max(noise / len(shares) ** (0.5 * free_scale) / rounds, 1e-12) * np.linalg.inv(correlation)
     covariance = sandwich(curvature + floor, scores / np.sqrt(rounds), floor, correlation) * np.outer(scale, scale)
-    if free_scale and levels:
+    if isinstance(objective.loss, LikelihoodLoss):  # what training left of the way to the maximum is an error too
+        left = scale * np.linalg.solve(curvature + floor, gradient * scale) / 1.96
+        covariance += np.outer(left, left)
+    if levels:
         # The common factor is set from the errors, which mostly pins the blocks that the loss feels most.
-        felt, pin = curvature.diagonal()[: len(levels)] + 1e-30, np.eye(len(scale))
-        pin[: len(levels), : len(levels)] -= felt / felt.sum()
+        felt, pin = curvature.diagonal()[:levels] + 1e-30, np.eye(len(scale))
+        pin[:levels, :levels] -= felt / felt.sum()
         covariance = pin @ covariance @ pin.T
-        covariance[: len(levels), : len(levels)] += (noise / shares.sum() / 2) ** 2
-    return np.sqrt(covariance.diagonal())
+        covariance[:levels, :levels] += (noise / shares.sum() / 2) ** 2
+    return covariance

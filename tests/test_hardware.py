@@ -16,11 +16,10 @@ def test_go1(hardware_table, tmp_path):
     result.save(tmp_path)
     scores = score("go1_trot", tmp_path / "trajectory.csv", 32, 44)
     assert result.calibration.timing["truth_delay_s"] == pytest.approx(0.33, abs=0.01)
-    assert scores["velocity_rmse_mps"] <= 0.066
+    assert scores["velocity_rmse_mps"] <= 0.058
     assert scores["relative_position_rmse_m_per_1s"] <= 0.018
     assert scores["height_drift_m"] <= 0.10
     assert 0.5 < result.metrics["test"]["after"]["velocity_nees_per_dof"] < 2
-    print(scores, result.notes[-3:])
     assert result.metrics["test"]["after"]["velocity_rmse_mps"] == pytest.approx(scores["velocity_rmse_mps"], rel=0.15)
 
 
@@ -31,7 +30,6 @@ def test_go1_gains_without_its_truth(hardware_table, tmp_path):
     for replays in (result.before, result.after):
         write_trajectories(replays, tmp_path, log.feet)
         errors.append(score("go1_trot", tmp_path / "trajectory.csv", 32, 44)["velocity_rmse_mps"])
-    print(errors)
     assert errors[1] < errors[0]
 
 

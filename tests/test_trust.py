@@ -8,7 +8,7 @@ import torch
 from scipy.interpolate import CubicSpline
 from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
-from support import calibrated, exact_log, make_run
+from support import calibrated, exact_log, make_run, planted_values
 
 from legbical_torch import Robot, example_log
 from legbical_torch.errors import LegbicalError
@@ -17,6 +17,7 @@ from legbical_torch.logs.timing import ContactTiming
 from legbical_torch.simulation.exact import simulate_exact
 from legbical_torch.simulation.planted import Motion, Planted, record
 from legbical_torch.training.sandwich import sandwich
+from legbical_torch.training.uncertainty import error_bars
 
 ROBOT = Robot.bundled("go1")
 
@@ -71,6 +72,16 @@ def test_flags_that_rise_early_are_delayed_unless_switched_off():
     assert not any(make_run("effects.contact_timing.use=false", logs=[early]).setup.timing)
 
 
+def test_a_foot_that_settles_after_touchdown_is_waited_for():
+    """By 3 mm in 40 ms, which the starting noise is too wide to feel."""
+    log = clean()
+    age = np.arange(len(log.t))[:, None]
+    age = age - np.maximum.accumulate(np.where(log.contact, 0, age))
+    knees = np.zeros_like(log.q)
+    knees[:, ROBOT.chain[:, -1]] = 0.015 * (1 - age / 9).clip(min=0)
+    assert make_run(logs=[dataclasses.replace(log, q=log.q + knees)]).setup.timing.touchdown_delay_s == 0.04
+
+
 def test_contact_timing_by_hand_and_causally():
     raw, t = np.array([[int(c)] for c in "1100011101111000"], bool), np.arange(16) * 0.01
     for timing, expected in [
@@ -97,21 +108,26 @@ def test_gradients_reach_every_effect(estimator):
 
 
 def test_without_truth_the_likelihood_finds_the_sensors_noise():
-    """The encoders are the legs' main error here. Under a larger additive one, a log hardly shows their level."""
-    drawn = Planted.draw(ROBOT, 1)
-    noise = drawn.noise | {"encoder": 9 * drawn.noise["encoder"], "kinematic": drawn.noise["kinematic"] / 25}
-    log = simulate_exact(ROBOT, dataclasses.replace(drawn, noise=noise), 90.0, seed=1)
-    result = calibrated(logs=[dataclasses.replace(log, truth=None)])
-    levels = [
-        np.sqrt(np.trace(result.calibration.noise[n]) / np.trace(noise[n]))
-        for n in ("gyro", "accelerometer", "encoder")
-    ]
-    print(levels)
+    """The sensors are the main errors here. Under larger slip and kinematic error, a log hardly shows their levels."""
+    drawn, sensors = Planted.draw(ROBOT, 1), ("gyro", "accelerometer", "encoder")
+    noise = drawn.noise | {name: drawn.noise[name] / 100 for name in ("contact", "kinematic")}
+    log = simulate_exact(ROBOT, dataclasses.replace(drawn, noise=noise), 40.0, seed=1)
+    result = calibrated("error_bars=geometry", logs=[dataclasses.replace(log, truth=None)])
+    levels = [np.sqrt(np.trace(result.calibration.noise[name]) / np.trace(noise[name])) for name in sensors]
     assert levels == pytest.approx([1, 1, 1], abs=0.25)
     np.testing.assert_allclose(result.calibration.geometry["foot_offset"], drawn.foot_offset, atol=0.006)
     assert result.metrics["test"]["after"]["velocity_rmse_mps"] is None
     assert result.metrics["test"]["after"]["nis_per_dof"] == pytest.approx(1, abs=0.1)
     assert any("cannot determine the marker" in note for note in result.notes)
+
+
+def test_a_level_that_another_block_can_stand_in_for_is_not_determined():
+    log, planted = exact_log("go1", 40.0)
+    run = make_run("trainer.batch=4", "noise.gyro_bias.learn=false", logs=[dataclasses.replace(log, truth=None)])
+    run.problem.parameters.geometry = ()
+    factors = error_bars(run.problem, planted_values(run, planted), with_noise=True, free_scale=False).noise
+    assert np.isnan(factors["encoder"]), "its Cramér-Rao bound on this log is over 50%, even were the state known"
+    assert 1 < factors["kinematic"] < 1.1
 
 
 def test_a_smoother_has_no_likelihood():

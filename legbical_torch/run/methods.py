@@ -78,7 +78,9 @@ class FrankWolfeSettings:
 _SETTINGS: dict[str, Any] = {"adam": AdamSettings, "sqp": SQPSettings, "frank_wolfe": FrankWolfeSettings}
 
 
-def make_method(options: dict[str, Any], blocks: Blocks) -> Method:
+def make_method(options: dict[str, Any], blocks: Blocks, by_likelihood: bool = False) -> Method:
     if (name := str(options.get("name"))) not in _SETTINGS:
         raise LegbicalError(f"Unknown optimizer {name!r}. {choices(name, _SETTINGS)}")
+    if options.get("betas", ()) is None:  # conf/optimizer/adam.yaml gives the reason
+        options = options | {"betas": [0.7, 0.85] if by_likelihood else [0.9, 0.99]}
     return typed(options, _SETTINGS[name], "optimizer").method(blocks)

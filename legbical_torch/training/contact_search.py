@@ -1,8 +1,9 @@
 """The contacts' timing. Flags have no gradient, so it is searched, with the invariant filter as the judge."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,7 +19,18 @@ from legbical_torch.training.objective import Objective
 from legbical_torch.training.streams import Streams
 
 _WORTH = 0.03  # the share of the squared velocity error that a delay must take off
+_PROGRESS = 0.005  # and that one step of the search must
 _MOST_CHUNKS = 4
+_LEGS = ("contact", "kinematic")
+_LEVEL = 2.5  # the factor between two deviations that are tried
+
+Levels = tuple[int, ...]  # powers of `_LEVEL`
+
+
+class Trial(NamedTuple):
+    error: float
+    timing: ContactTiming
+    levels: Levels
 
 
 @torch.no_grad()
@@ -31,26 +43,48 @@ def search_timing(
     longest: float,
     step: float,
     always: bool,
+    learned: Collection[str] = (),
 ) -> ContactTiming:
-    """Lengthens one delay at a time while that helps. Unless `always`, a delay that helps little stays zero."""
+    """Lengthens one delay at a time while that helps. Unless `always`, a delay that helps little stays zero.
+
+    Each timing is judged at its own best levels of the legs' noise, as far as those blocks are `learned`. A filter
+    that hardly believes its legs, as the starting one does not, is little harmed by a foot that has yet to settle.
+    """
     estimator, loss = FilterEstimator(InEKF(backend), PositionModel()), TrajectoryLoss(0.0, 0.0, 1.0, 0.0)
     sample = next(streams.rounds())
     sample = sample._replace(chunks=min(sample.chunks, _MOST_CHUNKS))
+    tuned = [name for name in _LEGS if name in learned]
 
     @functools.cache
-    def error(timing: ContactTiming) -> float:
+    def objective(timing: ContactTiming) -> Objective:
         flags = np.concatenate([timing.flags(segment.t, segment.contact) for segment in segments])
-        retimed = replace(data, contact=torch.from_numpy(flags).to(data.dt))
-        return float(Objective(estimator, loss, retimed).total(values, [sample]))
+        return Objective(estimator, loss, replace(data, contact=torch.from_numpy(flags).to(data.dt)))
 
-    best = ContactTiming()
+    @functools.cache
+    def error(timing: ContactTiming, levels: Levels) -> float:
+        scaled = {name: values[name] * _LEVEL ** (2 * level) for name, level in zip(tuned, levels, strict=True)}
+        return float(objective(timing).total(values | scaled, [sample]))
+
+    def judge(timing: ContactTiming, levels: Levels) -> Trial:
+        """Goes down to the best levels from those given."""
+        while True:
+            nearby = [
+                (*levels[:i], levels[i] + change, *levels[i + 1 :]) for i in range(len(levels)) for change in (-1, 1)
+            ]
+            best = min([levels, *nearby], key=lambda near: error(timing, near))
+            if not error(timing, best) < (1 - _PROGRESS) * error(timing, levels):
+                return Trial(error(timing, levels), timing, levels)
+            levels = best
+
+    best = judge(ContactTiming(), (0,) * len(tuned))
     for name in ("touchdown_delay_s", "liftoff_delay_s", "chatter_s", "touchdown_delay_s"):
         found = best
         for direction in (step, -step):
-            while 0 <= (delay := round(getattr(found, name) + direction, 9)) <= longest:
-                if not error(trial := found._replace(**{name: delay})) < error(found):
+            while 0 <= (delay := round(getattr(found.timing, name) + direction, 9)) <= longest:
+                trial = judge(found.timing._replace(**{name: delay}), found.levels)
+                if not trial.error < (1 - _PROGRESS) * found.error:
                     break
                 found = trial
-        if always or error(found) < (1 - _WORTH) * error(best):
+        if always or found.error < (1 - _WORTH) * best.error:
             best = found
-    return best
+    return best.timing

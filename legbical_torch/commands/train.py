@@ -55,9 +55,9 @@ def _gpus(config: DictConfig, scheduled: bool) -> Iterator[Sequence[int]]:
 def train(
     config: DictConfig, folder: Path | None, overrides: list[str], gpus: Sequence[int] = (), job_id: str | None = None
 ) -> float | None:
-    settings = typed(config, Settings)
-    folder = folder or Path(settings.out).expanduser()
+    folder = folder or Path(typed(config, Settings).out).expanduser()
     check_folder(folder, config)
+    settings = typed(config, Settings)
     robot = make_robot(settings.robot)
     logs, planted = gather(settings, robot)
 

@@ -29,6 +29,9 @@ _WRITTEN = (
 )
 _FREE_ON_RESUME = {"out", "resume", "overwrite", "plots", "trainer.progress_bar"}
 
+# Options that a stored config may lack, with the value that such a run had. A resumed run keeps its own.
+_IMPLIED = {"effects.contact_timing.retune": False}
+
 
 def _written(folder: Path) -> list[Path]:
     return [path for pattern in _WRITTEN for path in folder.glob(pattern)]
@@ -50,7 +53,7 @@ def written_by(folder: Path, job: str) -> bool:
 
 
 def check_folder(folder: Path, config: DictConfig) -> None:
-    """Refuse early, and change nothing."""
+    """Refuse early, and change no file. A `config` that resumes takes on the options that the run must keep."""
     if folder.exists() and not folder.is_dir():
         raise LegbicalError(f"out={folder} is a file; expected a folder.")
     if config.resume and config.overwrite:  # as when resume=true is added to the command that was stopped
@@ -62,7 +65,10 @@ def check_folder(folder: Path, config: DictConfig) -> None:
             f"{folder} already holds a run. Choose another out=DIR, add resume=true to carry on, "
             "or add overwrite=true to replace it."
         )
-    then, now = _flat(read_yaml(folder / "config.yaml")), _flat(OmegaConf.to_container(config, resolve=True))
+    then = _flat(read_yaml(folder / "config.yaml"))
+    for key, implied in _IMPLIED.items():
+        OmegaConf.update(config, key, then.get(key, implied))
+    now = _flat(OmegaConf.to_container(config, resolve=True))
     for key in sorted(then.keys() - _FREE_ON_RESUME):
         if then[key] != now.get(key):
             raise LegbicalError(f"Cannot resume {folder}: {key} was {then[key]}, and is now {now.get(key)}.")

@@ -102,7 +102,7 @@ def _contact_timing(settings: Settings, train: list[Segment], data: Window, bloc
     start.move_geometry(Stillness.fit(data, start.geometry).values())
     values = {name: value.detach().to(data.dt) for name, value in start().items()}
     streams = _streams(train, settings.trainer, settings.loss.horizon_s, fill=True)
-    learned = [block.name for block in start.covariances if block.learn]
+    learned = [block.name for block in start.covariances if block.learn and wanted.retune]
     return search_timing(
         train, data, streams, values, settings.backend, wanted.bound, wanted.prior, wanted.use == "true", learned
     )

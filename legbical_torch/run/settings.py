@@ -61,6 +61,7 @@ class EffectSettings:
     use: str
     bound: float
     prior: float
+    retune: bool = False  # of contact_timing alone
 
     def __post_init__(self) -> None:
         self.use = self.use.lower()

@@ -19,7 +19,7 @@ from legbical_torch.training.objective import Objective
 from legbical_torch.training.streams import Streams
 
 _WORTH = 0.03  # the share of the squared velocity error that a delay must take off
-_PROGRESS = 0.005  # and that one step of the search must
+_PROGRESS = 0.005  # and that one step must, where the levels move too
 _MOST_CHUNKS = 4
 _LEGS = ("contact", "kinematic")
 _LEVEL = 2.5  # the factor between two deviations that are tried
@@ -54,6 +54,7 @@ def search_timing(
     sample = next(streams.rounds())
     sample = sample._replace(chunks=min(sample.chunks, _MOST_CHUNKS))
     tuned = [name for name in _LEGS if name in learned]
+    enough = 1 - _PROGRESS * bool(tuned)
 
     @functools.cache
     def objective(timing: ContactTiming) -> Objective:
@@ -72,7 +73,7 @@ def search_timing(
                 (*levels[:i], levels[i] + change, *levels[i + 1 :]) for i in range(len(levels)) for change in (-1, 1)
             ]
             best = min([levels, *nearby], key=lambda near: error(timing, near))
-            if not error(timing, best) < (1 - _PROGRESS) * error(timing, levels):
+            if not error(timing, best) < enough * error(timing, levels):
                 return Trial(error(timing, levels), timing, levels)
             levels = best
 
@@ -82,7 +83,7 @@ def search_timing(
         for direction in (step, -step):
             while 0 <= (delay := round(getattr(found.timing, name) + direction, 9)) <= longest:
                 trial = judge(found.timing._replace(**{name: delay}), found.levels)
-                if not trial.error < (1 - _PROGRESS) * found.error:
+                if not trial.error < enough * found.error:
                     break
                 found = trial
         if always or found.error < (1 - _WORTH) * best.error:

@@ -1,7 +1,5 @@
 // The trajectory loss, and its adjoint. training/loss.py is the definition.
 #pragma once
-#include <algorithm>
-
 #include "truth.h"
 
 namespace legbical {
@@ -159,7 +157,7 @@ struct PoseLoss {
     const Motion world{diagonal(Number(1))};
     if (given.horizon == 0) return visit(0, steps, -1, {world, world});
     for (int64_t start = 0, stop; start < steps; start = stop) {
-      stop = std::min(start + int64_t(given.horizon), steps);
+      stop = steps - start > given.horizon ? start + int64_t(given.horizon) : steps;
       int64_t anchored = start;
       while (anchored + 1 < stop && valid(first.at(anchored)) == 0) ++anchored;
       visit(start, stop, anchored, {estimate(first.at(anchored)), truth.at(first.at(anchored))});

@@ -1,8 +1,10 @@
 // A parallel loop for the CPU entries.
 #pragma once
 #include <cstdint>
+#ifndef _OPENMP
 #include <thread>
 #include <vector>
+#endif
 
 namespace legbical {
 

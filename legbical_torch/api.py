@@ -21,7 +21,7 @@ from legbical_torch.run import evaluation
 from legbical_torch.run.assemble import make_blocks, make_estimator
 from legbical_torch.run.calibrate import Run
 from legbical_torch.run.config import compose_config, typed
-from legbical_torch.run.dataset import align, default_log
+from legbical_torch.run.dataset import align, default_log, needs_contacts
 from legbical_torch.run.folder import check_folder, open_folder
 from legbical_torch.run.settings import Settings
 
@@ -54,10 +54,10 @@ def calibrate(
 ) -> Result:
     """`legbical train`. Nothing is written unless `out` names a run folder."""
     config, folder = _config(robot, overrides), None if out is None else Path(out).expanduser()
-    settings = typed(config, Settings)
     if folder:
         check_folder(folder, config)
-    every, flagged = [logs] if isinstance(logs, Log) else list(logs), settings.estimator["name"] != "prime"
+    settings = typed(config, Settings)
+    every, flagged = [logs] if isinstance(logs, Log) else list(logs), needs_contacts(settings.estimator["name"])
     if not every:
         raise LegbicalError("There are no logs to calibrate on.")
     run = Run(settings, robot, align(every, settings.data, robot, need_contacts=flagged, need_truth=False))

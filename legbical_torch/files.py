@@ -72,6 +72,11 @@ def cached_file(folder: str, name: str, make: Callable[[Path], object]) -> Path:
     return path
 
 
+def check_format(path: Path, found: object, known: int) -> None:
+    if found != known:
+        raise LegbicalError(f"{path} has format {found!r}, and this release reads {known}. Upgrade legbical-torch.")
+
+
 def write_text(path: Path, text: str) -> None:
     with atomic(path) as scratch:
         scratch.write_text(text, encoding="utf-8")

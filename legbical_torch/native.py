@@ -59,10 +59,14 @@ def can_compile(backend: str) -> bool:
     try:
         return backend != "torch" and bool(_find_compiler())
     except BuildError as error:
-        if backend == "fused":
-            raise
-        warnings.warn(f"{error} Using backend=torch, which is many times slower.", stacklevel=2)
+        fall_back(backend, error)
         return False
+
+
+def fall_back(backend: str, error: BuildError) -> None:
+    if backend == "fused":
+        raise error
+    warnings.warn(f"{error} Using backend=torch, which is many times slower.", stacklevel=3)
 
 
 def _build(source: Path, flags: list[str]) -> Path:

@@ -1,14 +1,13 @@
 """The choice between the fused kernel and the torch module."""
 
 import functools
-import warnings
 from typing import Any
 
 import torch
 
 from legbical_torch.filters.kernel import load_kernel
 from legbical_torch.filters.probe import largest_difference, outputs_and_gradients, random_problem
-from legbical_torch.native import BuildError
+from legbical_torch.native import BuildError, fall_back
 
 BACKENDS = ("auto", "fused", "torch")
 UNCHECKED = "unchecked"  # the kernel, while it is being compared with the torch module
@@ -26,9 +25,7 @@ def choose_backend(wanted: str, module: Any, feet: int, dtype: torch.dtype, devi
         if load_kernel(module.kernel_name, feet, dtype, device, False).on_grid:
             _check(module, feet, dtype, device)
     except BuildError as error:
-        if wanted == "fused":
-            raise
-        warnings.warn(f"{error} Using backend=torch, which is many times slower.", stacklevel=2)
+        fall_back(wanted, error)
         return "torch"
     return "fused"
 

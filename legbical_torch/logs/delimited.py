@@ -106,8 +106,11 @@ def _sniff(path: Path) -> Dialect:
     for offset, row in enumerate(rows, start=1):
         _check_width(row, len(names), number + offset)
     cells = [cell for row in rows for name, cell in zip(names, row, strict=False) if is_table_name(name)]
-    decimal = "," if sum("," in cell for cell in cells) > sum("." in cell for cell in cells) else "."
-    return Dialect(encoding, separator, decimal, tuple(names), number)
+    return Dialect(encoding, separator, decimal_mark(cells), tuple(names), number)
+
+
+def decimal_mark(cells: list[str]) -> str:
+    return "," if sum("," in cell for cell in cells) > sum("." in cell for cell in cells) else "."
 
 
 def _parse(path: Path, dialect: Dialect) -> "pd.DataFrame":

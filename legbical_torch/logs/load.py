@@ -47,7 +47,10 @@ def load_log(path: str | Path, robot: "Robot", recording: str = "fast") -> Log:
             raise LegbicalError(
                 f"Expected a plain table, a bag or a description, whose name ends in {_ENDINGS} or .txt."
             )
-        return table_to_log(reader(path), robot, path.stem)
+        log = table_to_log(reader(path), robot, path.stem)
+        if (planted := path.with_suffix(".planted.yaml")).is_file():
+            return replace(log, notes=(f"This log is simulated: {planted.name} holds its true values.", *log.notes))
+        return log
     except OSError as error:
         raise LegbicalError(f"Cannot read {path}: {error.strerror or error}.") from error
     except (LegbicalError, UnicodeError) as error:

@@ -10,7 +10,7 @@ import yaml
 
 from legbical_torch.conventions import Array
 from legbical_torch.errors import LegbicalError
-from legbical_torch.files import bundled, read_yaml, write_text
+from legbical_torch.files import bundled, check_format, read_yaml, write_text
 
 FORMAT = 1
 TIMING = ("truth_delay_s", "joint_delay_s", "touchdown_delay_s", "liftoff_delay_s", "chatter_s")
@@ -60,9 +60,7 @@ class Calibration:
     robot: dict[str, Any]  # name, urdf, feet, joints, imu_frame and planar
     estimator: str
     noise: dict[str, Array]  # covariances by block
-    geometry: dict[
-        str, Array
-    ]  # `foot_offset` is (F, 3), `joint_offset` (J,) and `foot_radius` (1,), in the robot's order
+    geometry: dict[str, Array]  # `foot_offset` is (F, 3), `joint_offset` (J,) and `foot_radius` (1,)
     initial_std: dict[str, float]
     timing: dict[str, float]
     logs: dict[str, dict[str, Any]] = field(default_factory=dict)
@@ -85,19 +83,17 @@ class Calibration:
         return path
 
     def save(self, path: str | Path) -> None:
-        write_text(Path(path), "".join(_lines(self.as_dict())))
+        write_text(Path(path).expanduser(), "".join(_lines(self.as_dict())))
 
     @classmethod
     def load(cls, path: str | Path) -> "Calibration":
         """From a `calibration.yaml`, or from the run folder that holds one."""
-        path = Path(path) / "calibration.yaml" if Path(path).is_dir() else Path(path)
+        path = Path(path).expanduser()
+        path = path / "calibration.yaml" if path.is_dir() else path
         stored = read_yaml(path)
         if not isinstance(stored, dict) or not isinstance(stored.get("format"), int):
             raise LegbicalError(f"{path} is not a calibration: it has no `format` key with a whole number.")
-        if stored["format"] != FORMAT:
-            raise LegbicalError(
-                f"{path} has format {stored['format']!r}, and this release reads {FORMAT}. Upgrade legbical-torch."
-            )
+        check_format(path, stored["format"], FORMAT)
         try:
             return cls._parse(stored)
         except KeyError as error:

@@ -1,7 +1,6 @@
 """Everything that a run found, and the files of its folder."""
 
 import csv
-import json
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,8 +14,8 @@ from legbical_torch.files import atomic, write_text
 from legbical_torch.results.calibration import Calibration
 from legbical_torch.results.replay import Replay
 from legbical_torch.results.report import render
-
-FORMAT = 1
+from legbical_torch.results.stored_metrics import FORMAT as FORMAT
+from legbical_torch.results.stored_metrics import write_metrics
 
 
 class Course(NamedTuple):
@@ -37,15 +36,11 @@ class Result:
 
     def save(self, folder: str | Path) -> None:
         """`metrics.json` comes last, so a folder that has it is complete."""
-        folder = Path(folder)
+        folder = Path(folder).expanduser()
         self.calibration.save(folder / "calibration.yaml")
         write_trajectories(self.after, folder, self.calibration.robot["feet"])
         write_text(folder / "report.html", render(self))
         write_metrics(self.metrics | {"notes": self.notes}, folder)
-
-
-def write_metrics(metrics: dict[str, Any], folder: Path) -> None:
-    write_text(folder / "metrics.json", json.dumps({"format": FORMAT} | metrics, indent=2, allow_nan=False) + "\n")
 
 
 def write_trajectories(replays: list[Replay], folder: Path, feet: Sequence[str]) -> None:

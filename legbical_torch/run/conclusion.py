@@ -12,6 +12,7 @@ from legbical_torch.conventions import NEGLIGIBLE_VARIANCE
 from legbical_torch.errors import LegbicalError
 from legbical_torch.estimators.window import ThinnedWindow
 from legbical_torch.logs import Prepared
+from legbical_torch.logs.signals import period
 from legbical_torch.parameters import Values
 from legbical_torch.results.calibration import Calibration, stored_bars
 from legbical_torch.results.metrics import measure
@@ -168,7 +169,7 @@ def _calibration(
     for name, log in logs.items():
         found[name] = {
             "truth_delay_s": float(log.truth_delay_s),
-            "rate_hz": float(1 / np.median(np.diff(log.train[0].t))),
+            "rate_hz": 1 / period(log.train[0].t),
         }
         found[name] |= {"corrections": log.corrections} if log.corrections else {}
         if log.contact_thresholds is not None:

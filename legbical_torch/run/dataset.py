@@ -22,6 +22,11 @@ from legbical_torch.simulation.physics import simulate_mujoco
 from legbical_torch.simulation.planted import Planted
 
 
+def needs_contacts(estimator: str) -> bool:
+    """Whether it reads an IMU and stance flags. The one that does not reads torques."""
+    return estimator != "prime"
+
+
 def make_robot(settings: RobotSettings) -> Robot:
     return Robot(settings.urdf, settings.feet, settings.imu_frame, settings.name, settings.planar)
 
@@ -52,7 +57,7 @@ def simulated_log(robot: Robot, settings: SimulationSettings) -> Log:
 def _announced(log: Log, robot: Robot, maker: str) -> Log:
     how = "MuJoCo" if maker == "mujoco" else "the exact model"
     note = f"This log is simulated, with {how}. Give your own with data.path=FILE."
-    return dataclasses.replace(log, name=f"{robot.name}_simulated", notes=(note, *log.notes))
+    return dataclasses.replace(log, name=f"{robot.name}_simulated", notes=(note,))
 
 
 def _shipped(robot: Robot) -> Path:
@@ -74,7 +79,7 @@ def _default_simulation() -> SimulationSettings:
 
 def read_logs(settings: DataSettings, robot: Robot, estimator: str = "inekf") -> list[Log]:
     """The name of the `estimator` chooses the STRIDE file's recording when the settings do not."""
-    recording = settings.recording or ("prime" if estimator == "prime" else "fast")
+    recording = settings.recording or ("fast" if needs_contacts(estimator) else "prime")
     if recording not in RECORDINGS:
         raise LegbicalError(f"Unknown data.recording {recording!r}. {choices(recording, RECORDINGS)}")
     return [default_log(robot)] if settings.path is None else load_logs(settings.path, robot, recording)
@@ -84,9 +89,14 @@ def align(
     logs: list[Log], settings: DataSettings, robot: Robot, need_contacts: bool = True, need_truth: bool = True
 ) -> dict[str, Prepared]:
     """Each log's segments, by its name. A fault in a log is corrected or refused."""
-    if len({log.name for log in logs}) < len(logs):
+    checked = by_name(logs).items()
+    return {name: check(log, settings, robot, need_contacts, need_truth).result() for name, log in checked}
+
+
+def by_name(logs: list[Log]) -> dict[str, Log]:
+    if len(named := {log.name: log for log in logs}) < len(logs):
         raise LegbicalError(f"The logs are named {[log.name for log in logs]}; expected a different name for each.")
-    return {log.name: check(log, settings, robot, need_contacts, need_truth).result() for log in logs}
+    return named
 
 
 def check(log: Log, settings: DataSettings, robot: Robot, need_contacts: bool, need_truth: bool) -> Report:
@@ -110,6 +120,6 @@ def gather(settings: Settings, robot: Robot) -> tuple[dict[str, Prepared], dict[
     elif settings.data.path is None:
         drawn = plant(robot, simulation or _default_simulation(), 0)
         planted = {"foot_offset": drawn.foot_offset, "marker_offset": drawn.marker_offset}
-    if estimator == "prime" and (bare := [log.name for log in logs if log.tau is None]):
+    if not needs_contacts(estimator) and (bare := [log.name for log in logs if log.tau is None]):
         raise LegbicalError(missing_torques(bare[0], robot.joints))
-    return align(logs, settings.data, robot, need_contacts=estimator != "prime", need_truth=False), planted
+    return align(logs, settings.data, robot, needs_contacts(estimator), need_truth=False), planted

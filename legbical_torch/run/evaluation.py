@@ -22,7 +22,7 @@ from legbical_torch.robot import Robot
 from legbical_torch.run.assemble import ESTIMATORS, initial_parts, make_blocks, make_estimator
 from legbical_torch.run.conclusion import log_notes
 from legbical_torch.run.config import compose_config, typed
-from legbical_torch.run.dataset import align
+from legbical_torch.run.dataset import align, by_name, needs_contacts
 from legbical_torch.run.settings import DataSettings, Settings
 
 _MOST = 0.75  # of a log; a longer test range leaves too little outside it to find the delay from
@@ -99,9 +99,7 @@ def evaluate(
     stored["joint_delay"] = np.array([calibration.timing["joint_delay_s"]])
     values = {key: torch.tensor(value) for key, value in stored.items() if key in start or value.any()}
 
-    prepared = {log.name: _prepare(log, robot, data, need_contacts=name != "prime") for log in logs}
-    if len(prepared) < len(logs):
-        raise LegbicalError(f"The logs are named {[log.name for log in logs]}; expected a different name for each.")
+    prepared = {key: _prepare(log, robot, data, needs_contacts(name)) for key, log in by_name(logs).items()}
     segments = [segment for log in prepared.values() for segment in log.test]
     timing = ContactTiming(*(calibration.timing[key] for key in ContactTiming._fields))
     before = [replay(estimator, start, segment, robot) for segment in segments]

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import json
 import sys
 from pathlib import Path
 from typing import Any
@@ -10,12 +9,22 @@ from typing import Any
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
+from legbical_torch.errors import LegbicalError
 from legbical_torch.files import write_text
+from legbical_torch.results.stored_metrics import read_metrics
 from legbical_torch.run.folder import FAILURE, holds_run
 
 
 def _jobs(folder: Path) -> list[Path]:
     return sorted((path for path in folder.glob("*") if path.name.isdigit()), key=lambda path: int(path.name))
+
+
+def _finished(job: Path) -> dict[str, Any]:
+    if (job / FAILURE).exists():
+        raise LegbicalError((job / FAILURE).read_text(encoding="utf-8"))
+    if not (job / "metrics.json").exists():
+        raise LegbicalError("It did not finish.")
+    return read_metrics(job)
 
 
 class Ranking(Callback):
@@ -40,11 +49,12 @@ class Ranking(Callback):
 
 def summarise(folder: Path, jobs: list[Path], plot: bool = False) -> int:
     """Print the ranking and write it to `ranking.csv`. Returns how many jobs did not finish."""
-    done = {
-        job.name: json.loads((job / "metrics.json").read_bytes())
-        for job in jobs
-        if (job / "metrics.json").exists() and not (job / FAILURE).exists()
-    }
+    done, failed = {}, {}
+    for path in jobs:
+        try:
+            done[path.name] = _finished(path)
+        except LegbicalError as error:
+            failed[path.name] = error
     shared = set.intersection(*(set(metrics["overrides"]) for metrics in done.values())) if done else set()
     labels = {job: " ".join(o for o in metrics["overrides"] if o not in shared) for job, metrics in done.items()}
 
@@ -65,9 +75,7 @@ def summarise(folder: Path, jobs: list[Path], plot: bool = False) -> int:
 
         convergence(folder / "convergence.png", {labels[job] or job: done[job]["history"] for job in done})
 
-    failed = [job for job in jobs if job.name not in done]
-    for path in failed:
-        cause = (path / FAILURE).read_text(encoding="utf-8") if (path / FAILURE).exists() else "It did not finish."
-        print(f"Job {path.name} failed: {cause}", file=sys.stderr)
+    for job, cause in failed.items():
+        print(f"Job {job} failed: {cause}", file=sys.stderr)
     print(f"\nEach job's results are in {folder / 'JOB'}, and this table is in {folder / 'ranking.csv'}.")
     return len(failed)

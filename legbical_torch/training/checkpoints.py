@@ -10,7 +10,7 @@ from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import CheckpointIO
 
 from legbical_torch.errors import LegbicalError
-from legbical_torch.files import atomic
+from legbical_torch.files import atomic, check_format
 
 FORMAT = 1
 
@@ -32,10 +32,7 @@ class SafeCheckpointIO(CheckpointIO):
             version = checkpoint["format"]
         except Exception as error:  # a damaged header can fail in zipfile, any decompressor, pickle or torch
             raise LegbicalError(f"{path} is damaged, or not a checkpoint. Start again with overwrite=true.") from error
-        if version != FORMAT:
-            raise LegbicalError(
-                f"{path} has format {version}, and this release reads {FORMAT}. Upgrade legbical-torch."
-            )
+        check_format(path, version, FORMAT)
         return checkpoint
 
     def remove_checkpoint(self, path: Any) -> None:

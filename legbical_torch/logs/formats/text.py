@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from legbical_torch.errors import LegbicalError, choices
-from legbical_torch.logs.delimited import Dialect, read_head, read_rows, split_cells
+from legbical_torch.logs.delimited import Dialect, decimal_mark, read_head, read_rows, split_cells
 from legbical_torch.logs.formats.sheet import Sheet, quaternion
 
 _NUMBER = re.compile(r"[+\-\u2212]?(\d+\.?\d*|\d*[.,]\d+)(e[+-]?\d+)?|-?nan", re.IGNORECASE)
@@ -28,8 +28,7 @@ def text_sheet(path: Path, kind: str | None, body: str | None) -> Sheet:
         cells = [cell for row in rows[above:] for cell in row if _NUMBER.fullmatch(cell)]
         if not cells:
             raise LegbicalError("The file has no rows of numbers; it may be truncated.")
-        decimal = "," if sum("," in cell for cell in cells) > sum("." in cell for cell in cells) else "."
-        columns = read_rows(path, Dialect(encoding, separator, decimal, tuple(names), above))
+        columns = read_rows(path, Dialect(encoding, separator, decimal_mark(cells), tuple(names), above))
         return Sheet(names, columns.numbers, columns.place)
 
     for number, row in enumerate(rows):

@@ -1,8 +1,11 @@
+import gc
 import subprocess
 import sys
 
 import pytest
 from support import ROOT, SHARED
+
+gc.set_threshold(*gc.get_threshold()[:2], 1000)  # as the command does
 
 
 @pytest.fixture(scope="session")

@@ -21,6 +21,7 @@ from legbical_torch.simulation.planted import Planted
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
+SEARCH = "effects.contact_timing.use=auto"
 
 
 @functools.cache
@@ -47,8 +48,19 @@ def ekf_log(seconds, seed=0, noise_scale=1.0, bias_scale=1.0):
     return simulate_exact(model, planted, seconds, seed=seed), planted
 
 
+def settling_log():
+    """Each foot sinks by 0.6 mm in its first 40 ms, which the starting noise is too wide to feel."""
+    log = exact_log("go1", 12.0, noise_scale=0.1)[0]
+    rows, knees = np.arange(len(log.t))[:, None], np.zeros_like(log.q)
+    age = rows - np.maximum.accumulate(np.where(log.contact, 0, rows))
+    knees[:, Robot.bundled("go1").chain[:, -1]] = 0.003 * (1 - age / 9).clip(min=0)
+    return dataclasses.replace(log, q=log.q + knees)
+
+
 def make_run(*overrides, logs=None):
-    settings = typed(compose_config(["robot=go1", "trainer.progress_bar=false", *overrides]), Settings)
+    """Without the search for the contacts' timing, which would take most of the time, unless `SEARCH` is given."""
+    quick = ["robot=go1", "trainer.progress_bar=false", "effects.contact_timing.use=false"]
+    settings = typed(compose_config([*quick, *overrides]), Settings)
     robot = make_robot(settings.robot)
     return Run(
         settings, robot, align(logs, settings.data, robot, need_truth=False) if logs else gather(settings, robot)[0]
@@ -56,7 +68,7 @@ def make_run(*overrides, logs=None):
 
 
 def calibrated(*overrides, logs=None):
-    run = make_run(*overrides, logs=logs)
+    run = make_run(SEARCH, *overrides, logs=logs)
     return run.conclude(run.train())
 
 

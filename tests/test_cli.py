@@ -9,6 +9,7 @@ import yaml
 from support import ROOT, command
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from legbical_torch import Robot, load_log
 from legbical_torch.errors import LegbicalError
 from legbical_torch.results.calibration import Calibration
 
@@ -84,6 +85,7 @@ def simulated(tmp_path_factory):
     folder = tmp_path_factory.mktemp("simulated")
     assert command("simulate", "robot=go2", "simulation.seconds=4", "out=log.csv", cwd=folder).returncode == 0
     assert len(yaml.safe_load((folder / "log.planted.yaml").read_text())["geometry"]["foot_offset"]) == 4
+    assert "This log is simulated" in load_log(folder / "log.csv", Robot.bundled("go2")).notes[0]
     return pd.read_csv(folder / "log.csv")
 
 

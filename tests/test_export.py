@@ -3,18 +3,19 @@
 import dataclasses
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pinocchio as pin
 import pytest
 import yaml
 from scipy.spatial.transform import Rotation
+from support import SHARED
 
 from legbical_torch import Calibration, LegbicalError, Robot, export
 from legbical_torch.results.calibration import TIMING
 
-ICUB = Path(__file__).resolve().parents[2] / "shared" / "data" / "icub_walk" / "model.urdf"
+GO1 = Robot.bundled("go1")
+ICUB = SHARED / "data" / "icub_walk" / "model.urdf"
 BLOCKS = ("gyro", "accelerometer", "gyro_bias", "accelerometer_bias", "contact", "encoder", "kinematic")
 BODY = """<inertial><origin xyz="0.01 0.02 0.03" rpy="0.3 0.2 0.1"/><mass value="2"/>
   <inertia ixx="0.3" iyy="0.4" izz="0.5" ixy="0" ixz="0" iyz="0"/></inertial>
@@ -84,6 +85,15 @@ def check_geometry(robot, out):
 @pytest.mark.parametrize("imu", ["imu", "base", "mount"], ids=["carries the leg", "the root", "named by its joint"])
 def test_the_frames_move_and_the_masses_do_not(leg, tmp_path, imu):
     check_geometry(Robot(leg.urdf, leg.feet, imu), tmp_path / "new.urdf")
+
+
+@pytest.mark.parametrize(
+    "robot",
+    [GO1, Robot.bundled("stride"), Robot(GO1.urdf, ["FL_calf", "FL_foot", "RR_thigh"], "FR_hip")],
+    ids=["leaves", "imu on the root", "links that carry others"],
+)
+def test_bundled_robots(robot, tmp_path):
+    check_geometry(robot, tmp_path / "new.urdf")
 
 
 @pytest.mark.skipif(not ICUB.exists(), reason="the real logs in ../shared are absent")

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 import torch
 import yaml
-from support import ROOT
+from support import ROOT, settling_log
 
+from legbical_torch import Robot, calibrate
 from legbical_torch.commands.train import train
 from legbical_torch.errors import LegbicalError
 from legbical_torch.results.calibration import Calibration
@@ -45,6 +46,31 @@ def test_the_checkpoint_resumes_with_its_config(folder, monkeypatch):
         assert now[key] == then[key], key
     learned, stored = Calibration.load(folder), Calibration.load(STORED)
     np.testing.assert_allclose(learned.geometry["foot_offset"], stored.geometry["foot_offset"], rtol=1e-12)
+
+
+def test_a_run_stored_without_retune_resumes_with_the_contact_timing_that_it_had(tmp_path):
+    quick, robot = ["optimizer.updates=2", "error_bars=geometry", "trainer.progress_bar=false"], Robot.bundled("go1")
+    first = calibrate(settling_log(), robot, [*quick, "effects.contact_timing.retune=false"], out=tmp_path)
+    path = tmp_path / "config.yaml"
+    path.write_text(path.read_text().replace("    retune: false\n", ""))
+    assert "retune" not in path.read_text()
+    for _ in range(2):
+        again = calibrate(settling_log(), robot, [*quick, "resume=true"], out=tmp_path)
+        assert again.calibration.as_dict() == first.calibration.as_dict()
+
+
+@pytest.mark.parametrize(("new", "message"), [('"format": 2', "has format 2, and this release"), ("", "is damaged")])
+def test_newer_or_damaged_metrics_are_not_ranked(folder, tmp_path, capsys, new, message):
+    path = folder / "metrics.json"
+    path.write_text(path.read_text().replace('"format": 1', new))
+    assert summarise(tmp_path, [folder]) == 1
+    assert message in capsys.readouterr().err
+
+
+def test_a_path_may_start_at_home(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    Calibration.load(STORED).save("~/run/calibration.yaml")
+    assert Calibration.load("~/run").as_dict() == Calibration.load(tmp_path / "run").as_dict()
 
 
 def test_a_newer_calibration_is_refused(folder):

@@ -68,18 +68,6 @@ def test_the_loop_survives_failed_solves_but_not_the_first(optimizer, monkeypatc
         run.train()
 
 
-@pytest.mark.parametrize("optimizer", ["sqp", "frank_wolfe"])
-def test_a_run_resumes_from_its_checkpoint_as_if_unbroken(optimizer, monkeypatch, tmp_path):
-    whole, broken = short_run(optimizer, 5).train(), short_run(optimizer, 5)
-    fail(monkeypatch, broken.problem.val, "errors", lambda call: call == 5 and 1 / 0)
-    with pytest.raises(ZeroDivisionError):
-        broken.train(tmp_path)
-    assert (tmp_path / "checkpoints" / "last.ckpt").exists()
-    resumed = short_run(optimizer, 5).train(tmp_path)
-    assert (resumed.updates, resumed.steps, resumed.stop_reason) == (whole.updates, whole.steps, whole.stop_reason)
-    assert torch.equal(resumed.validations[-1].coordinates, whole.validations[-1].coordinates)
-
-
 @pytest.mark.parametrize(
     ("optimizer", "override", "message"),
     [

@@ -63,7 +63,7 @@ def test_the_papers_recording(shin):
 
 
 def test_go1_stance_is_read_from_the_estimated_forces(tmp_path):
-    run = make_run(*GO1, "optimizer.updates=3")
+    run = make_run(*GO1, "optimizer.updates=3", "data.train=[2,3]", "trainer.validations=1")
     result = run.conclude(run.train())
     assert result.metrics["loss"]["after"] < result.metrics["loss"]["before"]
     result.save(tmp_path)

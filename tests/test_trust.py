@@ -8,7 +8,7 @@ import torch
 from scipy.interpolate import CubicSpline
 from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
-from support import calibrated, exact_log, make_run, planted_values
+from support import SEARCH, calibrated, exact_log, make_run, planted_values, settling_log
 
 from legbical_torch import Robot, example_log
 from legbical_torch.errors import LegbicalError
@@ -32,7 +32,7 @@ def clean():
 
 
 def test_a_clean_log_has_no_effects():
-    run = make_run(logs=[exact_log("go1", 40.0)[0]])
+    run = make_run(SEARCH, logs=[exact_log("go1", 40.0)[0]])
     assert (effects(run), run.setup.timing) == ({}, ContactTiming())
 
 
@@ -68,18 +68,16 @@ def test_a_rolling_foot_is_found_in_mujoco():
 def test_flags_that_rise_early_are_delayed_unless_switched_off():
     log = clean()
     early = dataclasses.replace(log, contact=log.contact | np.roll(log.contact, -8, axis=0))
-    assert make_run(logs=[early]).setup.timing == ContactTiming(touchdown_delay_s=0.04)
+    assert make_run(SEARCH, logs=[early]).setup.timing == ContactTiming(touchdown_delay_s=0.04)
     assert not any(make_run("effects.contact_timing.use=false", logs=[early]).setup.timing)
 
 
 def test_a_foot_that_settles_after_touchdown_is_waited_for():
-    """By 3 mm in 40 ms, which the starting noise is too wide to feel."""
-    log = clean()
-    age = np.arange(len(log.t))[:, None]
-    age = age - np.maximum.accumulate(np.where(log.contact, 0, age))
-    knees = np.zeros_like(log.q)
-    knees[:, ROBOT.chain[:, -1]] = 0.015 * (1 - age / 9).clip(min=0)
-    assert make_run(logs=[dataclasses.replace(log, q=log.q + knees)]).setup.timing.touchdown_delay_s == 0.04
+    found = [
+        make_run(SEARCH, f"effects.contact_timing.retune={on}", logs=[settling_log()]).setup.timing
+        for on in (True, False)
+    ]
+    assert found == [ContactTiming(touchdown_delay_s=0.04), ContactTiming()]
 
 
 def test_contact_timing_by_hand_and_causally():

@@ -79,3 +79,11 @@ def test_the_loop_survives_failed_solves_but_not_the_first(optimizer, monkeypatc
 def test_a_bad_option_is_explained(optimizer, override, message):
     with pytest.raises(LegbicalError, match=message):
         short_run(optimizer, 5, override)
+
+
+def test_frank_wolfe_leaves_a_planar_robots_noise_out_of_its_plane_alone():
+    run = make_run("robot=stride", "optimizer=frank_wolfe", "optimizer.updates=4", "loss.stillness=0", *SHORT)
+    run.train()
+    x, y, z = run.problem.values()["gyro"].diagonal().sqrt().tolist()
+    assert (x, z) == pytest.approx((0.01, 0.01), rel=1e-9)
+    assert y != pytest.approx(0.01, rel=0.05)

@@ -18,6 +18,7 @@ from legbical_torch.parameters import MatrixParameters
 
 # I + D ⪰ 0.7 I. The corners of a box are all but singular, and a block that has become so can hardly turn any more.
 _KEPT = 0.7
+_FELT = 1e-12  # of its block's slope; a smaller one is rounding
 
 
 class Oracle:
@@ -60,7 +61,9 @@ class Oracle:
         # No constraint joins two blocks, so giving each one's cost the same size leaves the answer as it is.
         sizes = np.bincount(self.groups, np.abs(cost))[self.groups]
         self.cost.value, self.radii.value = cost / np.where(sizes > 0, sizes, 1), radii
-        reach = (sizes > 0).astype(float)  # what the loss does not depend on stays where it is
+        # What the loss does not depend on stays where it is, such as a planar robot's noise out of its plane. The
+        # solver would put it in the middle of its range, and so raise it at every step.
+        reach = (np.abs(cost) > _FELT * sizes).astype(float)
         width = self.units * radii
         self.low.value = -np.where(self.geometry, np.minimum(point / width, reach), reach)
         self.high.value = np.where(self.geometry, np.minimum((1 - point) / width, reach), reach)

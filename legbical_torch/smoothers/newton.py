@@ -11,7 +11,15 @@ from legbical_torch.smoothers.band import Factor
 from legbical_torch.smoothers.chain import Chain
 
 _NEAR = 30.0  # the KKT residual below which the exact Hessian is tried
+_STUCK = 1e-3  # of the tolerance: so near a saddle, rounding alone would lead away from it
 _CHORD = 0.2  # a factorisation is used again while each step shrinks the residual to this share
+
+
+class SaddleError(SolveError):
+    """The solve converged, to a point that is no minimum."""
+
+    def __init__(self) -> None:
+        super().__init__("the Hessian at its answer is not positive definite")
 
 
 class Solution(NamedTuple):
@@ -64,6 +72,8 @@ def newton(chain: Chain, states: Array, rows: Array, tolerance: float, iteration
             residual, step = kkt_residual(gradient, factor)
             if exact and residual <= tolerance:
                 return Solution(states, costs, exact)
+            if max(before, residual) <= _STUCK * tolerance:
+                raise SaddleError
 
         total, length = costs.sum(), 1.0
         while True:

@@ -12,7 +12,7 @@ from legbical_torch.conventions import Array
 from legbical_torch.errors import SolveError
 from legbical_torch.smoothers.chain import Chain
 from legbical_torch.smoothers.fatrop import Fatrop
-from legbical_torch.smoothers.newton import Solution, accept, newton
+from legbical_torch.smoothers.newton import SaddleError, Solution, accept, newton
 
 _FATROP_ROUNDS = 4  # Fatrop stops by a test of its own, so it may need to go on from its answer
 
@@ -63,6 +63,8 @@ class LowerSolver:
                     solution = self._solve(start(), numbers)
             except SolveError as error:
                 failures.append(f"from the {name} start, {error}")
+                if isinstance(error, SaddleError) and name != "warm":  # the weights are at fault, not the start
+                    break
                 continue
             self.warm[key] = solution.states
             return _Minimiser.apply(rows, self.chain, solution), solution

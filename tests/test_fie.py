@@ -1,4 +1,5 @@
 import dataclasses
+import signal
 
 import numpy as np
 import pytest
@@ -226,3 +227,32 @@ def test_an_unaccepted_solve_yields_no_estimate():
             run.estimator.rows(window, values).numpy(),
             1e-3,
         )
+
+
+def test_a_solve_that_ends_on_a_saddle_fails_at_once(monkeypatch):
+    run = short_run("estimator.kkt_tolerance=1e-3")
+    solver, factor = run.estimator.solver, run.estimator.solver.chain.factor
+    monkeypatch.setattr(solver.chain, "factor", lambda *given, exact=1, **_: None if exact else factor(*given, exact))
+    monkeypatch.setattr(solver.fatrop, "slide", lambda *_: pytest.fail("it tried another start"))
+    with pytest.raises(SolveError, match="from the guess start, the Hessian at its answer is not positive definite"):
+        run.estimator(first_rows(run, 60), run.problem.values())
+
+
+def test_a_signal_during_a_fatrop_solve_is_not_lost():
+    run = short_run("estimator.solver=fatrop")
+    window, values = first_rows(run, 60), run.problem.values()
+    run.estimator(window, values)
+    solvers = run.estimator.solver.fatrop._solvers
+
+    def interrupted(solve=solvers[60], **given):
+        signal.setitimer(signal.ITIMER_REAL, 0.005)
+        return solve(**given)
+
+    solvers[60], run.estimator.solver.warm = interrupted, {}
+    before = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            run.estimator(window, values)
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, before)

@@ -5,6 +5,10 @@ the disturbance that leads to the next: z_{k+1} = z_k + s_k w_k. The scale s mak
 Data, reference and scale are parameters, so one solver serves every problem of its horizon.
 """
 
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 
 import casadi as ca
@@ -79,6 +83,23 @@ def _create(model: StageModel, stages: int) -> ca.Function:
     return ca.nlpsol("fie", "fatrop", problem, structure | options | {"calc_lam_p": False, "fatrop": _OPTIONS})
 
 
+@contextmanager
+def _signals_held() -> Iterator[None]:
+    """CasADi runs Python's handlers during a solve and swallows what they raise, Ctrl-C included."""
+    main = threading.current_thread() is threading.main_thread()
+    arrived: list[int] = []
+    handlers = {number: own for number in signal.valid_signals() if main and callable(own := signal.getsignal(number))}
+    try:
+        for number in handlers:
+            signal.signal(number, lambda number, _: arrived.append(number))
+        yield
+    finally:
+        for number, own in handlers.items():
+            signal.signal(number, own)
+        for held in arrived:
+            signal.raise_signal(held)
+
+
 class Fatrop:
     def __init__(self, chain: Chain, feasibility_tolerance: float) -> None:
         self.chain, self.feasibility_tolerance = chain, feasibility_tolerance
@@ -96,7 +117,8 @@ class Fatrop:
         if not (np.isfinite(stiffness) & (stiffness > 0)).all():
             raise SolveError("its weights are not finite")
         parameters = np.concatenate([states.ravel(), rows.ravel(), 1 / np.sqrt(stiffness).ravel()])
-        found = self._solvers[stages](x0=0, p=parameters, lbg=0, ubg=0)
+        with _signals_held():
+            found = self._solvers[stages](x0=0, p=parameters, lbg=0, ubg=0)
         violation = np.abs(found["g"].full()).max()
         if not violation <= self.feasibility_tolerance:
             raise SolveError(f"Fatrop's constraints are violated by {violation:.2g}")

@@ -87,7 +87,9 @@ struct Inekf {
   };
 
   // Velocity, position and feet are the translations of the group SE_{2+F}(3).
-  LB_INLINE static bool translates(int block) { return block == kVelocity || block == kPosition || block >= kFirstFoot; }
+  LB_INLINE static bool translates(int block) {
+    return block == kVelocity || block == kPosition || block >= kFirstFoot;
+  }
 
   struct FootJacobian {
     int foot;
@@ -235,7 +237,8 @@ struct Inekf {
       const int foot = kFirstFoot + s;
       const T lands = leg.stance - leg.held, stays = splat<T>(1) - lands;
       if (!any(lands)) continue;
-      legs_bar[s].position_noise += add_turned_adjoint(p_bar, foot, lands, rotation, leg.position_noise, x_bar.rotation);
+      legs_bar[s].position_noise +=
+          add_turned_adjoint(p_bar, foot, lands, rotation, leg.position_noise, x_bar.rotation);
       p_bar.shear_adjoint(foot, kPosition, lands);
       p_bar.scale(foot, stays);
       const Vec3<T> landed_bar = lands * x_bar[foot];

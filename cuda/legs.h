@@ -88,7 +88,8 @@ struct LegPositions : EachRow<LegPositions<Feet, Joints>> {
 
   LB_INLINE static Vec3<Number> offset_adjoint(const Row& row, int f, Vec3<Number> lever_bar,
                                                const Vec3<Number>* jacobian_bar) {
-    LB_UNROLL_16 for (int i = 0; i < Joints; ++i) lever_bar += cross(jacobian_bar[i], row.vectors(kAngular)[f * Joints + i]);
+    LB_UNROLL_16 for (int i = 0; i < Joints; ++i)
+      lever_bar += cross(jacobian_bar[i], row.vectors(kAngular)[f * Joints + i]);
     return transpose(row.in<Mat3<Number>>(kRotation)[f]) * lever_bar;
   }
 };

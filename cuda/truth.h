@@ -1,4 +1,4 @@
-// The truth, moved from the marker to the IMU, and its adjoint. `true_motion` in estimators/window.py is the definition.
+// The truth, moved from the marker to the IMU, and its adjoint. estimators/window.py is the definition.
 #pragma once
 #include "rotation.h"
 #include "row.h"

@@ -1,8 +1,9 @@
-// The CPU entry for the smoothers: a CasADi function mapped over stages, and the banded Cholesky factorisation.
+// The CPU entry for the smoothers: a compiled CasADi function mapped over stages, and the banded Cholesky.
 // smoothers/stage.py and smoothers/band.py hold the twins that run where there is no compiler.
 #include <algorithm>
 #include <cmath>
 #include <cstring>
+#include <vector>
 
 #include "threads.h"
 
@@ -11,8 +12,8 @@ extern "C" {
 using Stage = int (*)(const double** inputs, double** outputs, long long* integers, double* work, int memory);
 
 // `sizes` holds the row length of each input, then of each output.
-void legbical_map(Stage stage, int64_t stages, int inputs, int outputs, double** arrays, const int64_t* sizes,
-                  int64_t work_size, int threads) {
+void legbical_map(Stage stage, int64_t work_size, int64_t stages, int inputs, int outputs, double** arrays,
+                  const int64_t* sizes, int threads) {
   constexpr int64_t kBatch = 64;
   legbical::parallel_for((stages + kBatch - 1) / kBatch, threads, [&](int64_t batch) {
     std::vector<double> work(work_size);

@@ -1,12 +1,14 @@
 """Compile the sources in cuda/ on first use, into a cache that many jobs on unlike machines may share."""
 
 import ctypes
+import functools
 import hashlib
 import os
 import platform
 import shlex
 import shutil
 import subprocess
+import tempfile
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -70,15 +72,30 @@ def fall_back(backend: str, error: BuildError) -> None:
 
 
 def _build(source: Path, flags: list[str]) -> Path:
-    compiler, failure = _find_compiler(), None
+    compiler = _find_compiler()
+    try:
+        command, target = _toolchain(*compiler)
+        return _cached([*command, *flags], source, target)
+    except BuildError as error:
+        raise BuildError(f"{error} Install g++ 9 or clang++ 10 or later, or name a working compiler in CXX.") from error
+
+
+@functools.cache
+def _toolchain(*compiler: str) -> tuple[list[str], str]:
+    """The compiler with the best extras that it has, and what it then targets.
+
+    An empty source is the judge. Were it the real one, a fault in that would silently cost the extras.
+    """
     for extras in _CPU_EXTRAS:
+        empty = [*compiler, *extras, "-x", "c++", os.devnull]
         try:
+            with tempfile.TemporaryDirectory() as folder:
+                _run([*empty, "-shared", "-o", str(Path(folder, "empty.so"))])
             # The predefined macros name the compiler's version and every CPU feature that it may use.
-            target = _run([*compiler, *extras, "-dM", "-E", "-x", "c++", os.devnull])
-            return _cached([*compiler, *flags, *extras], source, "".join(sorted(target.splitlines())))
+            return [*compiler, *extras], "".join(sorted(_run([*empty, "-dM", "-E"]).splitlines()))
         except BuildError as error:
             failure = error
-    raise BuildError(f"{failure} Install g++ 9 or clang++ 10 or later, or name a working compiler in CXX.")
+    raise failure
 
 
 def _find_compiler() -> list[str]:

@@ -1,3 +1,4 @@
+import shlex
 import shutil
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -57,3 +58,38 @@ def test_racing_builds_share_one_library_and_a_damaged_one_is_rebuilt(monkeypatc
     damaged.write_bytes(whole.read_bytes()[:2000])
     assert build().legbical_forward
     assert damaged.stat().st_size == whole.stat().st_size
+
+
+@pytest.fixture
+def compiler(monkeypatch, tmp_path):
+    """Puts a wrapper in CXX that refuses one flag. Returns a function that lists the builds of real sources."""
+
+    def wrap(refused="--nothing"):
+        script, calls = tmp_path / "c++", tmp_path / "calls"
+        real = shlex.join(native._find_compiler())
+        script.write_text(
+            f'#!/bin/sh\necho "$*" >> {shlex.quote(str(calls))}\n'
+            f'case "$*" in *{refused}*) exit 1;; esac\nexec {real} "$@"\n'
+        )
+        script.chmod(0o700)
+        monkeypatch.setenv("CXX", shlex.quote(str(script)))
+        monkeypatch.setenv("LEGBICAL_CACHE", str(tmp_path))
+        return lambda: [line for line in calls.read_text().splitlines() if ".cpp" in line]
+
+    return wrap
+
+
+@pytest.mark.parametrize("source", ["stages.cpp", "program.cpp"])
+@pytest.mark.parametrize("refused", ["--nothing", "-fopenmp"])
+def test_a_source_is_built_once_with_or_without_openmp(compiler, source, refused):
+    builds = compiler(refused)
+    assert native.cpu_library(source)._name == native.cpu_library(source)._name
+    (line,) = builds()
+    assert refused not in line
+
+
+def test_a_fault_in_a_source_is_reported_and_no_plainer_flags_are_tried(compiler):
+    builds = compiler()
+    with pytest.raises(native.BuildError, match="wide"):
+        native.cpu_library("stages.cpp", width="wide")
+    assert len(builds()) == 1

@@ -1,9 +1,8 @@
-"""CasADi functions of one stage: built once, compiled, kept in the cache, and mapped over a horizon."""
+"""CasADi functions of one stage: built once, kept in the cache, and mapped over a horizon."""
 
-import ctypes
 import hashlib
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from ctypes import CDLL, c_int64
 from functools import partial
 from pathlib import Path
 
@@ -15,6 +14,7 @@ from legbical_torch import native
 from legbical_torch.conventions import Array
 from legbical_torch.files import cached_file
 from legbical_torch.smoothers.model import StageModel
+from legbical_torch.smoothers.program import Program, translate
 
 
 def fingerprint(model: StageModel) -> str:
@@ -31,11 +31,17 @@ def stored_function(name: str, build: Callable[[], ca.Function]) -> ca.Function:
 class StageFunction:
     """A function of one stage, evaluated on every stage."""
 
-    def __init__(self, function: ca.Function, library: Path | None) -> None:
-        """Compiled C runs it about ten times as fast as CasADi's interpreter."""
+    def __init__(self, function: ca.Function, library: Path | None, program: Program | None = None) -> None:
+        """The function's `program`, or else a `library` of its C, runs about ten times as fast as CasADi does."""
         self.function, self.output = function, function.sparsity_out(0)
-        self._compiled = getattr(ctypes.CDLL(str(library)), function.name()) if library else None
-        self._map = native.cpu_library("stages.cpp").legbical_map if library else None
+        self._map: Callable[..., None] | None = None
+        if program is not None:
+            instructions, constants, slots = program
+            code = (instructions.ctypes, c_int64(len(instructions)), constants.ctypes, c_int64(slots))
+            self._map = partial(native.cpu_library("program.cpp").legbical_run, *code)
+        elif library:
+            compiled = getattr(CDLL(str(library)), function.name())
+            self._map = partial(native.cpu_library("stages.cpp").legbical_map, compiled, c_int64(function.sz_w()))
 
     def __call__(self, *inputs: Array) -> list[Array]:
         """Each input is (T, size), and each output (T, non-zeros)."""
@@ -46,9 +52,8 @@ class StageFunction:
         outputs = [np.empty((stages, function.nnz_out(i))) for i in range(function.n_out())]
         if self._map:
             table = np.array([(array.ctypes.data, array.shape[1]) for array in given + outputs], np.int64).T.copy()
-            counts = (ctypes.c_int64(stages), len(given), len(outputs))
-            work = ctypes.c_int64(function.sz_w())
-            self._map(self._compiled, *counts, table[0].ctypes, table[1].ctypes, work, torch.get_num_threads())
+            counts = (c_int64(stages), len(given), len(outputs))
+            self._map(*counts, table[0].ctypes, table[1].ctypes, torch.get_num_threads())
         else:
             buffer, evaluate = function.map(stages).buffer()
             for attach, arrays in ((buffer.set_arg, given), (buffer.set_res, outputs)):
@@ -61,15 +66,23 @@ class StageFunction:
 def stage_functions(
     model: StageModel, builders: Mapping[str, Callable[[], ca.Function]], compiled: bool
 ) -> list[StageFunction]:
-    key, pending = fingerprint(model), []
-    with ThreadPoolExecutor() as pool:  # CasADi builds expressions on this thread alone; compilers run beside it
-        for name, build in builders.items():
-            function, library = stored_function(f"{name}_{key}", build), None
-            if compiled:
-                source = cached_file("smoothers", f"{name}_{key}.c", partial(_generate, function))
-                library = pool.submit(native.generated_library, source)
-            pending.append((function, library))
-    return [StageFunction(function, library.result() if library else None) for function, library in pending]
+    key = fingerprint(model)
+    return [_stage_function(f"{name}_{key}", build, compiled) for name, build in builders.items()]
+
+
+def _stage_function(name: str, build: Callable[[], ca.Function], compiled: bool) -> StageFunction:
+    function = stored_function(name, build)
+    if not compiled:
+        return StageFunction(function, None)
+    with np.load(cached_file("smoothers", f"{name}.npz", partial(_translate, function))) as stored:
+        if stored:
+            return StageFunction(function, None, Program(stored["arr_0"], stored["arr_1"], int(stored["arr_2"])))
+    source = cached_file("smoothers", f"{name}.c", partial(_generate, function))
+    return StageFunction(function, native.generated_library(source))
+
+
+def _translate(function: ca.Function, path: Path) -> None:
+    np.savez(path, *translate(function) or ())
 
 
 def _generate(function: ca.Function, path: Path) -> None:

@@ -51,6 +51,8 @@ def main() -> None:
     parser.add_argument("--dtype", choices=("float64", "float32"), default="float64")
     parser.add_argument("--device", default="cpu")
     options = parser.parse_args()
+    if options.device.startswith("cuda") and not torch.cuda.is_available():
+        parser.error(f"--device {options.device} needs a GPU, and torch {torch.__version__} finds none.")
     like = torch.zeros((), dtype=getattr(torch, options.dtype), device=options.device)
     print(f"{vars(options)}, {torch.get_num_threads()} threads; median steps a second, forward and backward")
     # The torch module's rate does not depend on the chunk's length, and its memory does.

@@ -118,7 +118,12 @@ def test_a_run_that_converged_early_is_not_trained_further(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("override", "message"), [("seed=1", "seed was 0, and is now 1"), ("overwrite=true", "only one")]
+    ("override", "message"),
+    [
+        ("seed=1", "seed was 0, and is now 1"),
+        ("effects.contact_timing.retune=false", "retune was True"),
+        ("overwrite=true", "only one"),
+    ],
 )
 def test_a_resume_that_would_spoil_the_run_is_refused(copied, override, message):
     with pytest.raises(LegbicalError, match=message):

@@ -1,8 +1,8 @@
 """Segments of logs as tensors. Whatever does not depend on the parameters is computed here, once."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,8 +10,7 @@ from torch import Tensor
 
 from legbical_torch import lie
 from legbical_torch.conventions import Array
-from legbical_torch.errors import LegbicalError
-from legbical_torch.filters.kernel import Tables
+from legbical_torch.estimators.columns import Columns
 from legbical_torch.logs import Segment
 from legbical_torch.parameters import Values
 from legbical_torch.robot import Robot
@@ -20,10 +19,9 @@ _MOUNT = ("imu_rotation", "imu_position", "imu_velocity")
 
 
 @dataclass(frozen=True)
-class Window:
+class Window(Columns):
     """Rows of a log, for F feet on chains of D joints. Leading axes are (rows,), or (streams, rows) once cut."""
 
-    dt: Tensor  # s since the row before; 0 on a first row and in padding
     gyro: Tensor  # (3,) rad/s, of the row before: it drives the step to this row
     acc: Tensor  # (3,) m/s², likewise
     contact: Tensor  # (F,) 0 or 1
@@ -56,73 +54,14 @@ class Window:
         joined["chain"] = np.equal.outer(robot.chain, np.arange(len(robot.joints))).astype(float)
         return cls(**{name: torch.from_numpy(joined.pop(name)).to(dtype).contiguous() for name in list(joined)})
 
-    def parts(self) -> dict[str, Any]:
-        """Every field, by name."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
     def _is_fixed(self, name: str) -> bool:
-        """Whether a field has no leading axes."""
         return name == "chain" or (name in _MOUNT and self._whole.imu_position.ndim == 1)
 
-    def map(self, change: Callable[[Tensor], Tensor]) -> "Window":
-        """Apply `change` to every field that has leading axes."""
-        return type(self)(**{name: x if self._is_fixed(name) else change(x) for name, x in self.parts().items()})
-
-    def to(self, *where: torch.device | torch.dtype) -> "Window":
-        return type(self)(**{name: part.to(*where) for name, part in self.parts().items()})
-
     def cut(self, rows: Tensor, live: Tensor, scored: Tensor) -> "Window":
-        """The (streams, rows) window of those rows. Where `live` is false it is padding; `scored` masks the truth.
-
-        Its other fields are copied when they are first read. Most never are, as compiled code takes `tables`.
-        """
+        """The (streams, rows) window of those rows. Where `live` is false it is padding; `scored` masks the truth."""
         window = self._take(rows)
         vars(window).update(dt=window.dt * live, valid=window.valid * scored)
         return window
-
-    def first_rows(self) -> "Window":
-        """Of each stream. Its `dt` and `valid` may be the log's own."""
-        whole, rows = self._source()
-        return whole._take(rows[:, 0])
-
-    def tables(self, *names: str) -> Tables:
-        """Those fields, for `map_rows`."""
-        whole, rows = self._source()
-        parts = [getattr(whole, name)[None] if whole._is_fixed(name) else getattr(whole, name) for name in names]
-        if any(len(part) not in (1, len(whole.dt)) for part in parts):
-            raise LegbicalError(f"A window of {len(whole.dt)} rows has fields of {[len(part) for part in parts]} rows.")
-        return Tables(rows, parts)
-
-    @property
-    def requires_grad(self) -> bool:
-        return any(part.requires_grad for part in vars(self._whole).values())
-
-    @property
-    def _whole(self) -> "Window":
-        return vars(self).get("_taken", (self,))[0]
-
-    def _source(self) -> tuple["Window", Tensor]:
-        """A window with one leading axis, and the rows of it that this one holds."""
-        if "_taken" in vars(self):
-            return vars(self)["_taken"]
-        rows = torch.arange(self.dt.numel(), device=self.dt.device).view(self.dt.shape)
-        return self.map(lambda part: part.flatten(0, rows.ndim - 1)), rows
-
-    def _take(self, rows: Tensor) -> "Window":
-        window = object.__new__(type(self))
-        vars(window)["_taken"] = (replace(self) if "_taken" in vars(self) else self, rows)
-        return window
-
-    if not TYPE_CHECKING:  # which would take any name for a field
-
-        def __getattr__(self, name: str) -> Tensor:
-            if "_taken" not in vars(self) or name not in self.__dataclass_fields__:
-                raise AttributeError(f"{type(self).__name__} has no {name!r}.")
-            whole, rows = vars(self)["_taken"]
-            part = getattr(whole, name)
-            if not whole._is_fixed(name):
-                part = part.index_select(0, rows.flatten()).view(*rows.shape, *part.shape[1:])
-            return vars(self).setdefault(name, part)
 
 
 @dataclass(frozen=True)

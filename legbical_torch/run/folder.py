@@ -29,7 +29,7 @@ _WRITTEN = (
 )
 _FREE_ON_RESUME = {"out", "resume", "overwrite", "plots", "trainer.progress_bar"}
 
-# Options that a stored config may lack, with the value that such a run had. A resumed run keeps its own.
+# Options that a stored config may lack, with the value that such a run had. It resumes with that, whatever the default.
 _IMPLIED = {"effects.contact_timing.retune": False}
 
 
@@ -67,7 +67,8 @@ def check_folder(folder: Path, config: DictConfig) -> None:
         )
     then = _flat(read_yaml(folder / "config.yaml"))
     for key, implied in _IMPLIED.items():
-        OmegaConf.update(config, key, then.get(key, implied))
+        if then.get(key, implied) == implied:
+            OmegaConf.update(config, key, implied)
     now = _flat(OmegaConf.to_container(config, resolve=True))
     for key in sorted(then.keys() - _FREE_ON_RESUME):
         if then[key] != now.get(key):

@@ -13,13 +13,14 @@ from legbical_torch.smoothers.chain import Chain
 _NEAR = 30.0  # the KKT residual below which the exact Hessian is tried
 _STUCK = 1e-3  # of the tolerance: so near a saddle, rounding alone would lead away from it
 _CHORD = 0.2  # a factorisation is used again while each step shrinks the residual to this share
+_INDEFINITE = "the Hessian at its answer is not positive definite"
 
 
 class SaddleError(SolveError):
     """The solve converged, to a point that is no minimum."""
 
     def __init__(self) -> None:
-        super().__init__("the Hessian at its answer is not positive definite")
+        super().__init__(_INDEFINITE)
 
 
 class Solution(NamedTuple):
@@ -42,7 +43,7 @@ def accept(chain: Chain, states: Array, rows: Array, tolerance: float) -> Soluti
     """The solution, if `states` is a strict local minimum to within `tolerance`."""
     (costs, gradient), factor = chain.costs(states, rows), chain.factor(states, rows)
     if factor is None:
-        raise SolveError("the Hessian at its answer is not positive definite")
+        raise SolveError(_INDEFINITE)  # no saddle: the solve may not have converged
     residual, _ = kkt_residual(gradient, factor)
     if not residual <= tolerance:
         raise SolveError(f"its KKT residual is {residual:.2g}, above the tolerance of {tolerance:.2g}")

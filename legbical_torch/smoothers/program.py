@@ -38,7 +38,7 @@ def translate(function: ca.Function) -> Program | None:
     sizes = [*map(function.nnz_in, range(inputs)), *map(function.nnz_out, range(function.n_out()))]
     *starts, work = accumulate(sizes, initial=0)
     steps: list[_Step] = []
-    constants = []
+    constants: list[float] = []
     for k in range(function.n_instructions()):
         if (name := _OF_CASADI.get(function.instruction_id(k))) is None:
             return None

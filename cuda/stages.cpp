@@ -43,10 +43,14 @@ int legbical_factor(const double* values, int64_t stages, int64_t count, int64_t
 
     for (double* column = block; column < block + size * kWidth; column += kWidth) {
       Vector sum[kVectors] = {};
-      for (int age = kWidth - 1; age > 0; --age) {
-        const double* tail = recent[newest - age + (newest < age ? kWidth : 0)] + age;
-#pragma GCC unroll 32
-        for (int v = 0; v < kVectors; ++v) sum[v] += tail[0] * reinterpret_cast<const Vector*>(tail)[v];
+      // The column of `age` before this one reaches only its first kWidth - age rows.
+#pragma GCC unroll 64
+      for (int reach = 1; reach <= kVectors; ++reach) {
+        for (int age = std::min(kWidth - 1, kWidth + 3 - 4 * reach); age > std::max(0, kWidth - 1 - 4 * reach); --age) {
+          const double* tail = recent[newest - age + (newest < age ? kWidth : 0)] + age;
+#pragma GCC unroll 64
+          for (int v = 0; v < reach; ++v) sum[v] += tail[0] * reinterpret_cast<const Vector*>(tail)[v];
+        }
       }
       double taken[4 * kVectors];
       std::memcpy(taken, sum, sizeof(taken));

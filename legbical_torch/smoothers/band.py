@@ -49,7 +49,7 @@ class Band:
 
     def factor(self, values: Array, damping: float) -> Factor | None:
         """From (T, non-zeros). None if the sum, with `damping` times its diagonal added, is not positive definite."""
-        band, split = np.zeros((len(values), self.size * self.width)), self._earlier
+        band, split = np.empty((len(values), self.size * self.width)), self._earlier
         stored = band.reshape(-1, self.width).T
         if self._library:
             counts = map(ctypes.c_int64, (*values.shape, split))
@@ -58,6 +58,7 @@ class Band:
                 values.ctypes, *counts, self._slots.ctypes, size, ctypes.c_double(damping), band.ctypes
             )
         else:
+            band.fill(0.0)
             band[:, self._slots[split:]] = values[:, split:]
             band[:-1, self._slots[:split]] += values[1:, :split]
             stored[0] *= 1 + damping

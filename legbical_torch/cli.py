@@ -1,5 +1,6 @@
 """The `legbical` command. Nothing heavy is imported until a subcommand needs it."""
 
+import atexit
 import gc
 import io
 import sys
@@ -67,6 +68,7 @@ def launch(command: str) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     # Importing torch and Lightning makes millions of objects that never die. Each full collection visits them all.
     gc.set_threshold(*gc.get_threshold()[:2], 1000)
+    atexit.register(gc.freeze)  # those at exit take a second and a half
     import hydra
 
     from legbical_torch.files import bundled

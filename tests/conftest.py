@@ -1,3 +1,4 @@
+import atexit
 import gc
 import subprocess
 import sys
@@ -6,6 +7,7 @@ import pytest
 from support import ROOT, SHARED
 
 gc.set_threshold(*gc.get_threshold()[:2], 1000)  # as the command does
+atexit.register(gc.freeze)
 
 
 @pytest.fixture(scope="session")

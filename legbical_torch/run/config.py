@@ -11,6 +11,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from legbical_torch.errors import LegbicalError
 from legbical_torch.files import bundled
+from legbical_torch.run.overrides import as_text
 
 T = TypeVar("T")
 
@@ -25,7 +26,7 @@ def compose_config(overrides: Sequence[str] = (), name: str = "config") -> DictC
     outer, GlobalHydra.instance().hydra = GlobalHydra.instance().hydra, None
     try:
         with initialize_config_dir(str(bundled("conf")), version_base="1.3"):
-            return compose(name, list(overrides))
+            return compose(name, as_text(overrides))
     except HydraException as error:
         raise LegbicalError(str(error)) from error
     finally:

@@ -1,6 +1,9 @@
 """What the commands do, as functions. Options are the command line's overrides."""
 
+import re
+import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,15 +18,19 @@ from legbical_torch.filters import Noise, State, Steps
 from legbical_torch.logs import Log
 from legbical_torch.parameters import CholeskyParameters
 from legbical_torch.results.calibration import Calibration
+from legbical_torch.results.figures import write_plots
 from legbical_torch.results.result import Result
 from legbical_torch.robot import Robot
 from legbical_torch.run import evaluation
 from legbical_torch.run.assemble import make_blocks, make_estimator
 from legbical_torch.run.calibrate import Run
 from legbical_torch.run.config import compose_config, typed
-from legbical_torch.run.dataset import align, default_log, needs_contacts
+from legbical_torch.run.dataset import align, default_log, needs_contacts, read_logs
 from legbical_torch.run.folder import check_folder, open_folder
-from legbical_torch.run.settings import Settings
+from legbical_torch.run.inputs import check_inputs, record_inputs
+from legbical_torch.run.settings import DataSettings, Settings
+
+Logs = Log | str | Path | Sequence[Log | str | Path]  # a path is read as `data.path` is
 
 
 class Streams(NamedTuple):
@@ -49,32 +56,57 @@ def _config(robot: Robot, overrides: Sequence[str]) -> DictConfig:
     return config
 
 
-def calibrate(
-    logs: Log | Sequence[Log], robot: Robot, overrides: Sequence[str] = (), out: str | Path | None = None
-) -> Result:
+def _logs(given: Logs, robot: Robot, data: DataSettings, estimator: str) -> list[Log]:
+    logs = []
+    for each in [given] if isinstance(given, Log | str | Path) else given:
+        if not isinstance(each, Log | str | Path):
+            raise LegbicalError(f"Expected a Log or a path; got a {type(each).__name__}.")
+        logs += [each] if isinstance(each, Log) else read_logs(replace(data, path=str(each)), robot, estimator)
+    if not logs:
+        raise LegbicalError("There are no logs.")
+    return logs
+
+
+def _warn_of_arguments(overrides: Sequence[str]) -> None:
+    for override in overrides:
+        if re.match(r"(out|data\.path|robot\.\w+)=", override):
+            warnings.warn(f"{override} has no effect here. Pass it as the function's own argument.", stacklevel=3)
+
+
+def calibrate(logs: Logs, robot: Robot, overrides: Sequence[str] = (), out: str | Path | None = None) -> Result:
     """`legbical train`. Nothing is written unless `out` names a run folder."""
+    _warn_of_arguments(overrides)
     config, folder = _config(robot, overrides), None if out is None else Path(out).expanduser()
     if folder:
         check_folder(folder, config)
     settings = typed(config, Settings)
-    every, flagged = [logs] if isinstance(logs, Log) else list(logs), needs_contacts(settings.estimator["name"])
-    if not every:
-        raise LegbicalError("There are no logs to calibrate on.")
-    run = Run(settings, robot, align(every, settings.data, robot, need_contacts=flagged, need_truth=False))
+    name = settings.estimator["name"]
+    aligned = align(
+        _logs(logs, robot, settings.data, name), settings.data, robot, needs_contacts(name), need_truth=False
+    )
+    if folder and settings.resume:
+        check_inputs(folder, robot, aligned)
+    run = Run(settings, robot, aligned)
     if folder:
         open_folder(folder, config)
+        record_inputs(folder, robot, aligned)
     result = run.conclude(run.train(folder))
     if folder:
-        result.save(folder)
+        result.save(folder, overwrite=True)
+    if folder and settings.plots:
+        write_plots(folder / "plots", result, {})
     return result
 
 
-def evaluate(calibration: Calibration, log: Log, robot: Robot | None = None, overrides: Sequence[str] = ()) -> Result:
+def evaluate(
+    calibration: Calibration | Result | str | Path, log: Logs, robot: Robot | None = None, overrides: Sequence[str] = ()
+) -> Result:
     """`legbical evaluate`. Of the overrides, `backend` and those of `data` apply."""
-    settings = typed(compose_config(overrides), Settings)
-    return evaluation.evaluate(
-        calibration, [log], robot or evaluation.robot_of(calibration), settings.data, settings.backend
-    )
+    _warn_of_arguments(overrides)
+    settings, calibration = typed(compose_config(overrides), Settings), Calibration.of(calibration)
+    robot = robot or evaluation.robot_of(calibration)
+    logs = _logs(log, robot, settings.data, calibration.estimator)
+    return evaluation.evaluate(calibration, logs, robot, settings.data, settings.backend)
 
 
 @torch.no_grad()

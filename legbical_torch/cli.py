@@ -3,8 +3,10 @@
 import atexit
 import gc
 import io
+import re
 import sys
 from importlib import import_module, metadata, util
+from pathlib import Path
 from typing import Any
 
 from legbical_torch.errors import LegbicalError, choices
@@ -26,6 +28,8 @@ _PLUGINS = {
     "hydra/launcher=submitit_local": "submitit",
     "hydra/launcher=submitit_slurm": "submitit",
 }
+_NAMES_LOG = re.compile(r"data\.path=(?!null$)")
+_NAMES_ROBOT = re.compile(r"\+*(robot|experiment)\b|--config-|-c[np]")
 
 
 def usage() -> str:
@@ -60,6 +64,11 @@ def _require_plugins(overrides: list[str]) -> None:
             sys.exit(f"Error: {override} needs Hydra's {name} launcher: pip install 'legbical-torch[cluster]'")
 
 
+def _options(config: Path) -> str:
+    """A command's own options with their comments, which Hydra's help leaves out."""
+    return re.sub(r"^(defaults|hydra):\n( .*\n)*", "", config.read_text(encoding="utf-8"), flags=re.MULTILINE)
+
+
 def launch(command: str) -> None:
     """Run one command on the Hydra overrides in `sys.argv`."""
     _require_plugins(sys.argv[1:])
@@ -73,9 +82,16 @@ def launch(command: str) -> None:
 
     from legbical_torch.files import bundled
     from legbical_torch.run.config import register_resolvers
+    from legbical_torch.run.overrides import as_text
+
+    sys.argv[1:] = given = as_text(sys.argv[1:])
+    if {"-h", "--help"} & set(given):
+        print(_options(bundled("conf") / f"{COMMANDS[command][0]}.yaml"))
 
     def task(config: Any) -> Any:
         register_resolvers()
+        if "robot" in config and any(map(_NAMES_LOG.match, given)) and not any(map(_NAMES_ROBOT.match, given)):
+            print(f"No robot= was given, so the log is read as the {config.robot.name}'s.")
         try:
             return import_module(f"legbical_torch.commands.{command}").run(config)
         except LegbicalError as error:

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 
@@ -87,6 +88,29 @@ def simulated(tmp_path_factory):
     assert len(yaml.safe_load((folder / "log.planted.yaml").read_text())["geometry"]["foot_offset"]) == 4
     assert "This log is simulated" in load_log(folder / "log.csv", Robot.bundled("go2")).notes[0]
     return pd.read_csv(folder / "log.csv")
+
+
+def test_planted_values_of_another_log_are_not_replaced(tmp_path):
+    (tmp_path / "log.planted.yaml").write_text("mine")
+    done = command("simulate", "robot=go2", "simulation.seconds=1", "out=log.npz", cwd=tmp_path)
+    assert "log.planted.yaml holds other values" in done.stderr
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_check_says_which_robot_it_assumed_and_what_it_left_unread(simulated, tmp_path):
+    (tmp_path / "2026_12_20" / "später").mkdir(parents=True)
+    for name in ("log.csv", "später/log.csv"):
+        simulated.to_csv(tmp_path / "2026_12_20" / name, index=False)
+    for name in ("calibration.yaml", "trajectory.csv"):  # of a run that wrote beside its logs
+        (tmp_path / "2026_12_20" / name).write_text("t")
+    done = command("check", "data.path=2026_12_20", cwd=tmp_path)
+    assert "No robot= was given, so the log is read as the b1's" in done.stdout
+    assert "Logs in subfolders are not read: später." in done.stdout
+    assert re.findall("^Log (.*)", done.stdout, re.MULTILINE) == ["log"]
+
+
+def test_a_commands_help_explains_its_options(tmp_path):
+    assert "# urdf, invariant_ekf, drift" in command("export", "--help", cwd=tmp_path).stdout
 
 
 @pytest.mark.parametrize(

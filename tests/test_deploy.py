@@ -38,6 +38,37 @@ def test_evaluation_reproduces_the_runs_own_metrics(trained, tmp_path):
     assert (tmp_path / "scored" / "report.html").exists()
 
 
+def test_a_result_or_a_path_stands_for_a_calibration_and_a_path_for_a_log(trained, tmp_path):
+    log, result = trained
+    result.save(tmp_path / "run")
+    write_table(log, tmp_path / "log.npz")
+    for given in (result, tmp_path / "run"):
+        again = evaluate(given, [str(tmp_path / "log.npz")], overrides=["data.test=[9,12]"])
+        assert again.metrics["test"]["after"] == pytest.approx(result.metrics["test"]["after"], rel=1e-6)
+    with pytest.raises(LegbicalError, match="got a Log"):
+        export(log, "urdf", tmp_path)
+    with pytest.raises(LegbicalError, match="got a Robot"):
+        calibrate([GO1], GO1)
+    with pytest.warns(UserWarning, match="Replacing the result"):
+        result.save(tmp_path / "run")
+    with pytest.warns(UserWarning, match="out=x has no effect"), pytest.raises(LegbicalError, match="no logs"):
+        calibrate([], GO1, ["out=x"])
+
+
+def test_offsets_are_not_applied_twice_to_an_exported_urdf(trained, tmp_path):
+    log, result = trained
+    result.calibration.save(tmp_path / "calibration.yaml")
+    export(tmp_path, "urdf", tmp_path / "deployed.urdf")
+    with pytest.raises(LegbicalError, match=r"deployed\.urdf is not the URDF that was calibrated"):
+        export(tmp_path, "urdf", tmp_path / "again.urdf", urdf=tmp_path / "deployed.urdf")
+    with pytest.raises(LegbicalError, match="not the URDF that was calibrated"):
+        evaluate(tmp_path, log, Robot(tmp_path / "deployed.urdf", GO1.feet, GO1.imu_frame))
+
+    (tmp_path / "noted.urdf").write_text(GO1.urdf.read_text() + "<!-- An edit that moves nothing. -->")
+    export(tmp_path, "urdf", tmp_path / "again.urdf", urdf=tmp_path / "noted.urdf")
+    assert "moves nothing" in (tmp_path / "again.urdf").read_text()
+
+
 def test_a_scalar_target_takes_the_mean_variance_and_says_what_is_lost(trained, tmp_path):
     calibration = trained[1].calibration
     noise = calibration.noise | {"accelerometer": 4 * np.diag([0.5, 1.0, 1.5])}

@@ -1,5 +1,6 @@
 """Nothing is lost to a kill, Ctrl-C, a full disk or a damaged checkpoint."""
 
+import dataclasses
 import errno
 import json
 import os
@@ -13,8 +14,10 @@ import pytest
 import torch
 from support import make_run
 
+from legbical_torch import Robot, example_log, export
 from legbical_torch.commands.train import train
 from legbical_torch.errors import LegbicalError
+from legbical_torch.logs import write_table
 from legbical_torch.results.calibration import Calibration
 from legbical_torch.run.config import compose_config
 from legbical_torch.training.checkpoints import SafeCheckpointIO
@@ -129,6 +132,44 @@ def test_a_resume_that_would_spoil_the_run_is_refused(copied, override, message)
     with pytest.raises(LegbicalError, match=message):
         run_in(copied, "resume=true", override)
     assert (copied / CHECKPOINT).exists()
+
+
+@pytest.mark.parametrize("changed", ["log walk", "the URDF"])
+def test_a_resume_on_other_data_under_the_same_names_is_refused(changed, tmp_path):
+    robot, path, urdf = Robot.bundled("stride"), tmp_path / "walk.npz", tmp_path / "robot.urdf"
+    log, given = example_log(robot), (f"data.path={path}", f"robot.urdf={urdf}", "trainer.epochs=1")
+    write_table(log, path), shutil.copy(robot.urdf, urdf)
+    first = run_in(tmp_path / "run", *given)
+    assert run_in(tmp_path / "run", *given, "resume=true") == first
+    if changed == "the URDF":
+        export(tmp_path / "run", "urdf", tmp_path)
+        shutil.copy(tmp_path / "calibrated.urdf", urdf)
+    else:
+        write_table(dataclasses.replace(log, acc=1.001 * log.acc), path)
+    with pytest.raises(LegbicalError, match=f": {changed} changed since"):
+        run_in(tmp_path / "run", *given, "resume=true")
+    assert outcome(tmp_path / "run") == first
+
+
+def test_an_emptied_config_is_not_resumed_and_can_be_overwritten_but_for_a_users_own_files(copied):
+    (copied / "config.yaml").write_text("")
+    (mine := copied / "checkpoints" / "policy.pt").write_text("mine")
+    with pytest.raises(LegbicalError, match=r"config\.yaml is damaged"):
+        run_in(copied, "resume=true", "estimator=ekf")
+    assert run_in(copied, "overwrite=true", "estimator=ekf")[1]["estimator"] == "ekf"
+    assert len(list((copied / "tensorboard").iterdir())) == 1
+    assert mine.read_text() == "mine"
+
+
+@pytest.mark.parametrize("name", ["config.yaml", "trajectory.csv", "checkpoints/last.ckpt", "metrics.json"])
+def test_files_that_no_run_wrote_are_never_replaced(name, tmp_path):
+    (tmp_path / "checkpoints").mkdir()
+    (tmp_path / name).write_text("robot: mine")
+    with pytest.raises(LegbicalError, match=f"holds no run, but files that a run would replace: {name}"):
+        run_in(tmp_path, "overwrite=true")
+    with pytest.raises(LegbicalError, match="which is a file"):
+        run_in(tmp_path / name / "run")
+    assert (tmp_path / name).read_text() == "robot: mine"
 
 
 def test_ctrl_c_keeps_the_best_so_far_and_the_run_can_go_on(unbroken, tmp_path, monkeypatch):

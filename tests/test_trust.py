@@ -119,6 +119,13 @@ def test_without_truth_the_likelihood_finds_the_sensors_noise():
     assert any("cannot determine the marker" in note for note in result.notes)
 
 
+def test_a_log_without_truth_among_others_is_named():
+    log = exact_log()[0]
+    logs = [log, dataclasses.replace(log, name="bare", truth=None)]
+    run = make_run("optimizer.updates=1", "error_bars=geometry", logs=logs)
+    assert any("no truth in bare, so the other logs' truth is NOT used" in n for n in run.conclude(run.train()).notes)
+
+
 def test_a_level_that_another_block_can_stand_in_for_is_not_determined():
     log, planted = exact_log("go1", 40.0)
     run = make_run("trainer.batch=4", "noise.gyro_bias.learn=false", logs=[dataclasses.replace(log, truth=None)])

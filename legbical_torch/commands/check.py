@@ -11,6 +11,7 @@ from legbical_torch.run.settings import CheckSettings
 def run(config: DictConfig) -> None:
     settings = typed(config, CheckSettings)
     robot = make_robot(settings.robot)
+    print(f"Robot {robot.name}, from {robot.urdf}")
     refused = []
     for log in read_logs(settings.data, robot):
         report = check(log, settings.data, robot, need_contacts=log.has_imu, need_truth=False)

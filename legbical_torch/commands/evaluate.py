@@ -11,7 +11,7 @@ from legbical_torch.results.metrics import table
 from legbical_torch.run.config import typed
 from legbical_torch.run.dataset import read_logs
 from legbical_torch.run.evaluation import evaluate, robot_of
-from legbical_torch.run.folder import holds_run, open_folder
+from legbical_torch.run.folder import check_place, holds_run, open_folder
 from legbical_torch.run.settings import DataSettings
 
 
@@ -28,8 +28,7 @@ class EvaluateSettings:
 def run(config: DictConfig) -> None:
     given = typed(config, EvaluateSettings)
     folder, calibration = Path(given.out).expanduser(), Calibration.load(given.calibration)
-    if folder.is_file():
-        raise LegbicalError(f"out={folder} is a file; expected a folder.")
+    check_place(folder)
     if (folder / "checkpoints").exists():
         raise LegbicalError(
             f"{folder} holds a training run, which an evaluation never replaces. Choose another out=DIR."
@@ -41,5 +40,5 @@ def run(config: DictConfig) -> None:
         calibration, read_logs(given.data, robot, calibration.estimator), robot, given.data, given.backend
     )
     open_folder(folder, config)
-    result.save(folder)
+    result.save(folder, overwrite=True)
     print(*result.notes, "", table(result.metrics["test"]), f"\nResults are in {folder}.", sep="\n")

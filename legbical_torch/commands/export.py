@@ -1,6 +1,7 @@
 """`legbical export`."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from omegaconf import DictConfig
 
@@ -21,6 +22,7 @@ class ExportSettings:
 def run(config: DictConfig) -> None:
     given = typed(config, ExportSettings)
     lost = export(Calibration.load(given.calibration), given.target, given.out, given.urdf, given.overwrite)
-    print(f"Wrote the {given.target} export to {given.out}.", *(f"Lost: {loss}" for loss in lost), sep="\n")
+    place = "into the folder" if Path(given.out).expanduser().is_dir() else "to"
+    print(f"Wrote the {given.target} export {place} {given.out}.", *(f"Lost: {loss}" for loss in lost), sep="\n")
     if given.target != "urdf":
         print("The geometry goes with target=urdf.")

@@ -18,6 +18,7 @@ def run(config: DictConfig) -> None:
     path = Path(settings.out).expanduser()
     if path.suffix.lower() not in (".csv", ".npz"):
         path /= f"{Path(settings.robot.name).name}_{settings.simulation.maker}.csv"
+    sidecar = path.with_suffix(".planted.yaml")
     if path.exists() and not settings.overwrite:
         raise LegbicalError(f"{path} already exists. Choose another with out=FILE, or add overwrite=true.")
     robot = make_robot(settings.robot)
@@ -25,7 +26,9 @@ def run(config: DictConfig) -> None:
     answers = planted.as_dict(robot.feet)
     if settings.simulation.maker == "mujoco":  # there these errors come from the physics
         del answers["noise"]["contact"], answers["noise"]["kinematic"]
+    text = yaml.safe_dump(answers, sort_keys=False, default_flow_style=None)
+    if sidecar.exists() and not settings.overwrite and sidecar.read_bytes() != text.encode():
+        raise LegbicalError(f"{sidecar} holds other values. Choose another out=FILE, or add overwrite=true.")
     write_table(log, path, float32=path.suffix.lower() == ".npz")
-    sidecar = path.with_suffix(".planted.yaml")
-    write_text(sidecar, yaml.safe_dump(answers, sort_keys=False, default_flow_style=None))
+    write_text(sidecar, text)
     print(f"Wrote {len(log.t)} simulated samples to {path}, and the planted values to {sidecar}.")

@@ -15,6 +15,7 @@ from legbical_torch.run.config import typed
 from legbical_torch.run.dataset import gather, make_robot
 from legbical_torch.run.folder import FAILURE, check_folder, open_folder, written_by
 from legbical_torch.run.gpus import claim
+from legbical_torch.run.inputs import check_inputs, record_inputs
 from legbical_torch.run.settings import Settings
 
 
@@ -60,17 +61,20 @@ def train(
     settings = typed(config, Settings)
     robot = make_robot(settings.robot)
     logs, planted = gather(settings, robot)
+    if settings.resume:
+        check_inputs(folder, robot, logs)
 
     # Only now, so that a fault in the input is reported without waiting for torch.
     from legbical_torch.results.figures import write_plots
     from legbical_torch.results.metrics import table
     from legbical_torch.run.calibrate import Run
-    from legbical_torch.run.conclusion import log_notes
+    from legbical_torch.run.conclusion import log_notes, truth_notes
 
-    found = log_notes(logs)
+    found = log_notes(logs) + truth_notes(logs)
     print(*found, sep="\n", flush=True)
     job = Run(settings, robot, logs, gpus)
     open_folder(folder, config, job_id)
+    record_inputs(folder, robot, logs)
     print(
         f"Calibrating {job.problem.parameters.count} values of {settings.estimator['name']} for {robot.name} "
         f"with {settings.optimizer['name']}, on the {job.backend} backend.",
@@ -79,7 +83,7 @@ def train(
     result = job.conclude(job.train(folder))
     metrics = result.metrics
     metrics["overrides"] = overrides
-    result.save(folder)
+    result.save(folder, overwrite=True)
     if settings.plots:
         write_plots(folder / "plots", result, planted)
 

@@ -1,5 +1,6 @@
 """From a path to logs: the one place that chooses a reader."""
 
+import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
@@ -71,7 +72,24 @@ def load_logs(path: str | Path, robot: "Robot", recording: str = "fast") -> list
     names = [file.stem for file in files]
     if max(Counter(names).values()) > 1:
         names = [file.name for file in files]
-    return [replace(load_log(file, robot, recording), name=name) for file, name in zip(files, names, strict=True)]
+    logs = [replace(load_log(file, robot, recording), name=name) for file, name in zip(files, names, strict=True)]
+    if skipped := _subfolders(path):
+        logs[0] = replace(logs[0], notes=(f"Logs in subfolders are not read: {', '.join(skipped)}.", *logs[0].notes))
+    return logs
+
+
+def _subfolders(folder: Path) -> list[str]:
+    """Those that hold a table or a bag, unless a description may be what reads them."""
+    if any(is_description(file) for ending in DESCRIPTIONS for file in folder.glob(f"*{ending}") if file.is_file()):
+        return []
+    inside = (file for ending in [*READERS, *SUFFIXES] for file in folder.glob(f"[!.]*/*{ending}"))
+    return sorted({file.parent.name for file in inside if not (is_bag(file.parent) or _is_result(file))})
+
+
+def _is_result(file: Path) -> bool:
+    """A run may have been told to write beside its logs."""
+    written = re.fullmatch(r"(trajectory|forces)(_\d+_.*)?\.csv", file.name)
+    return bool(written) and file.with_name("calibration.yaml").is_file()
 
 
 def _files(folder: Path) -> list[Path]:
@@ -85,6 +103,6 @@ def _files(folder: Path) -> list[Path]:
         except LegbicalError as error:
             raise LegbicalError(f"{description}: {error}") from error
     others = [entry for entry in entries if is_bag(entry) or (entry.suffix.lower() in READERS and not entry.is_dir())]
-    logs += [entry for entry in others if entry.resolve() not in described]
+    logs += [entry for entry in others if entry.resolve() not in described and not _is_result(entry)]
     # Beside other logs, a MAT file is more likely what they were converted from.
     return sorted(logs) or [file for file in files if file.suffix.lower() == ".mat"]

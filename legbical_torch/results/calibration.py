@@ -3,7 +3,7 @@
 import json
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import yaml
@@ -12,9 +12,14 @@ from legbical_torch.conventions import Array
 from legbical_torch.errors import LegbicalError
 from legbical_torch.files import bundled, check_format, read_yaml, write_text
 
+if TYPE_CHECKING:
+    from legbical_torch.robot import Robot
+
 FORMAT = 1
+_PROBE, _SAME_FOOT = 0.3, 5e-4  # rad or m for every joint; m
 TIMING = ("truth_delay_s", "joint_delay_s", "touchdown_delay_s", "liftoff_delay_s", "chatter_s")
 UNITS = {
+    "robot.foot_positions": f"m, IMU frame, with every joint at {_PROBE}; they identify the uncorrected URDF",
     "noise.gyro": "rad^2/s, continuous density, IMU frame",
     "noise.accelerometer": "m^2/s^3, continuous density, IMU frame",
     "noise.gyro_bias": "rad^2/s^3, continuous density, IMU frame",
@@ -57,7 +62,7 @@ UNITS = {
 class Calibration:
     """Learned values. `UNITS` gives the unit and the frame of each."""
 
-    robot: dict[str, Any]  # name, urdf, feet, joints, imu_frame and planar
+    robot: dict[str, Any]  # name, urdf, feet, joints, imu_frame, planar and perhaps foot_positions
     estimator: str
     noise: dict[str, Array]  # covariances by block
     geometry: dict[str, Array]  # `foot_offset` is (F, 3), `joint_offset` (J,) and `foot_radius` (1,)
@@ -82,8 +87,34 @@ class Calibration:
             raise LegbicalError(f"The calibration's URDF, {path}, is no longer there. Name it with urdf=FILE.")
         return path
 
+    def load_robot(self, urdf: str | Path | None = None) -> "Robot":
+        """From the file that was calibrated, or from `urdf` if that has moved."""
+        from legbical_torch.robot import Robot
+
+        given = self.robot
+        return Robot(urdf or self.urdf(), given["feet"], given["imu_frame"], given["name"], given["planar"])
+
+    def check_robot(self, robot: "Robot") -> None:
+        """The geometry is relative to the URDF that was calibrated. On an exported one it would count twice."""
+        if "foot_positions" not in self.robot:
+            return
+        gap = np.linalg.norm(np.subtract(foot_positions(robot), self.robot["foot_positions"]), axis=1).max()
+        if gap > _SAME_FOOT:
+            raise LegbicalError(
+                f"{robot.urdf} is not the URDF that was calibrated: a foot is {1e3 * gap:.1f} mm from where it was. "
+                "If it was edited or replaced by an export, name the original with urdf=FILE."
+            )
+
     def save(self, path: str | Path) -> None:
         write_text(Path(path).expanduser(), "".join(_lines(self.as_dict())))
+
+    @classmethod
+    def of(cls, given: object) -> "Calibration":
+        """From a calibration, a `Result` or a path."""
+        found = cls.load(given) if isinstance(given, str | Path) else getattr(given, "calibration", given)
+        if not isinstance(found, cls):
+            raise LegbicalError(f"Expected a Calibration, a Result or a path; got a {type(given).__name__}.")
+        return found
 
     @classmethod
     def load(cls, path: str | Path) -> "Calibration":
@@ -113,8 +144,12 @@ class Calibration:
             for part in ("marker_offset", "marker_rotation", "imu_rotation")
         }
         geometry["foot_radius"] = _array("geometry.foot_radius", given["foot_radius"], ())[None]
+        described = {key: robot[key] for key in ("name", "urdf", "feet", "joints", "imu_frame", "planar")}
+        if "foot_positions" in robot:
+            feet = _array("robot.foot_positions", robot["foot_positions"], (len(robot["feet"]), 3))
+            described["foot_positions"] = feet.tolist()
         return cls(
-            robot={key: robot[key] for key in ("name", "urdf", "feet", "joints", "imu_frame", "planar")},
+            robot=described,
             estimator=stored["estimator"],
             noise={name: _covariance(f"noise.{name}", rows) for name, rows in stored["noise"].items()},
             geometry=geometry,
@@ -122,6 +157,10 @@ class Calibration:
             timing={k: float(_array(f"timing.{k}", stored["timing"][k], ())) for k in TIMING},
             **{key: dict(stored[key]) for key in ("logs", "options", "uncertainty")},
         )
+
+
+def foot_positions(robot: "Robot") -> list[list[float]]:
+    return robot.kinematics(np.full((1, len(robot.joints)), _PROBE)).position[0].round(9).tolist()
 
 
 def stored_geometry(geometry: dict[str, Array], robot: dict[str, Any]) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -34,9 +35,14 @@ class Result:
     course: Course
     notes: list[str]
 
-    def save(self, folder: str | Path) -> None:
-        """`metrics.json` comes last, so a folder that has it is complete."""
+    def save(self, folder: str | Path, overwrite: bool = False) -> None:
+        """It replaces a result in the folder, with a warning unless `overwrite` is set.
+
+        `metrics.json` comes last, so a folder that has it is complete.
+        """
         folder = Path(folder).expanduser()
+        if (folder / "metrics.json").exists() and not overwrite:
+            warnings.warn(f"Replacing the result in {folder}. Pass overwrite=True if that is meant.", stacklevel=2)
         self.calibration.save(folder / "calibration.yaml")
         write_trajectories(self.after, folder, self.calibration.robot["feet"])
         write_text(folder / "report.html", render(self))

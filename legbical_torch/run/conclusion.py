@@ -14,7 +14,7 @@ from legbical_torch.estimators.window import ThinnedWindow
 from legbical_torch.logs import Prepared
 from legbical_torch.logs.signals import period
 from legbical_torch.parameters import Values
-from legbical_torch.results.calibration import Calibration, stored_bars
+from legbical_torch.results.calibration import Calibration, foot_positions, stored_bars
 from legbical_torch.results.metrics import measure
 from legbical_torch.results.replay import replay
 from legbical_torch.results.result import Course, Result
@@ -43,13 +43,24 @@ def log_notes(logs: dict[str, Prepared]) -> list[str]:
     return [f"{name}: {note}" if len(logs) > 1 else note for name, log in logs.items() for note in log.notes]
 
 
+def truth_notes(logs: dict[str, Prepared]) -> list[str]:
+    bare = [name for name, log in logs.items() if not log.train[0].has_truth]
+    if not 0 < len(bare) < len(logs):
+        return []
+    return [
+        f"There is no truth in {', '.join(bare)}, so the other logs' truth is NOT used in training either. "
+        "Leave those logs out for a far better calibration."
+    ]
+
+
 @torch.no_grad()
 def conclude(
     settings: Settings, robot: Robot, logs: dict[str, Prepared], setup: Setup, progress: Progress, backend: str
 ) -> Result:
     problem, first, best = setup.problem, progress.validations[0], progress.best()
     estimator, by_likelihood = problem.train.estimator, isinstance(problem.train.loss, LikelihoodLoss)
-    notes = [*log_notes(logs), *(problem.stillness.notes if problem.stillness else ()), *_divergence(progress)]
+    notes = [*log_notes(logs), *truth_notes(logs)]
+    notes += [*(problem.stillness.notes if problem.stillness else ()), *_divergence(progress)]
     if not setup.has_truth:
         notes.append(
             "With no truth, the innovations' likelihood was maximised. That cannot determine the marker's pose, the "
@@ -180,9 +191,10 @@ def _calibration(
     geometry |= {name: zero for name, zero in zeros.items() if name not in geometry}
     delays = {"truth_delay_s": next(iter(found.values()))["truth_delay_s"]}
     delays["joint_delay_s"] = geometry.pop("joint_delay", np.zeros(1)).item()
-    described = {"name": robot.name, "urdf": str(Path(robot.urdf).resolve()), "feet": list(robot.feet)}
+    described: dict[str, Any] = {"name": robot.name, "urdf": str(Path(robot.urdf).resolve()), "feet": list(robot.feet)}
+    described |= {"joints": list(robot.joints), "imu_frame": robot.imu_frame, "planar": robot.planar}
     return Calibration(
-        robot=described | {"joints": list(robot.joints), "imu_frame": robot.imu_frame, "planar": robot.planar},
+        robot=described | {"foot_positions": foot_positions(robot)},
         estimator=estimator,
         noise={b.name: ((values[b.name] + values[b.name].T) / 2).numpy() for b in parameters.covariances},
         geometry=geometry,

@@ -29,8 +29,7 @@ _MOST = 0.75  # of a log; a longer test range leaves too little outside it to fi
 
 
 def robot_of(calibration: Calibration, urdf: str | Path | None = None) -> Robot:
-    given = calibration.robot
-    return Robot(urdf or calibration.urdf(), given["feet"], given["imu_frame"], given["name"], given["planar"])
+    return calibration.load_robot(urdf)
 
 
 def _joined(first: Any, second: Any) -> Any:
@@ -86,6 +85,7 @@ def evaluate(
     for part in ("feet", "joints"):
         if list(getattr(robot, part)) != calibration.robot[part]:
             raise LegbicalError(f"The calibration's {part} are {calibration.robot[part]}, not {getattr(robot, part)}.")
+    calibration.check_robot(robot)
     if name not in ESTIMATORS:
         raise LegbicalError(f"The calibration is for the estimator {name!r}; expected one of {', '.join(ESTIMATORS)}.")
     settings = typed(compose_config([f"estimator={name}"]), Settings)

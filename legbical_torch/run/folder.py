@@ -1,6 +1,6 @@
 """The run folder, which is never overwritten unasked."""
 
-import shutil
+import re
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from legbical_torch.errors import LegbicalError
 from legbical_torch.files import read_yaml, write_text
+from legbical_torch.run import inputs
 
 FAILURE = "error.txt"  # in the folder of a sweep's job that was refused
 _OWNER = ".job"  # the scheduler's id of the job that wrote the folder
@@ -22,9 +23,10 @@ _WRITTEN = (
     "forces_[0-9]*_*.csv",
     "trajectory_[0-9]*_*.csv",
     FAILURE,
-    "plots",
-    "checkpoints",
-    "tensorboard",
+    *(f"plots/{name}.png" for name in ("convergence", "velocity", "geometry", "forces")),
+    "checkpoints/last.ckpt",
+    "tensorboard/events.out.tfevents.*",
+    inputs.FILE,
     "config.yaml",
 )
 _FREE_ON_RESUME = {"out", "resume", "overwrite", "plots", "trainer.progress_bar"}
@@ -47,6 +49,27 @@ def holds_run(folder: Path) -> bool:
     return any(path.name not in (FAILURE, _OWNER) for path in _written(folder))
 
 
+def _is_a_run(folder: Path) -> bool:
+    """Names such as config.yaml are common. One file that is surely a run's is enough, as others may be damaged."""
+    if (folder / inputs.FILE).is_file():
+        return True
+    signs = {"config.yaml": rb"(?ms)^backend: .*^overwrite: ", "calibration.yaml": rb"format: \d+\s+robot:"}
+    return any((folder / n).is_file() and re.search(sign, (folder / n).read_bytes()) for n, sign in signs.items())
+
+
+def check_place(folder: Path) -> None:
+    """Refuse a place where a run's files cannot go, or would replace files that no run wrote."""
+    for place in (folder, *folder.parents):
+        if place.exists() and not place.is_dir():
+            where = "" if place == folder else f" lies under {place}, which"
+            raise LegbicalError(f"out={folder}{where} is a file; expected a folder.")
+    if holds_run(folder) and not _is_a_run(folder):
+        names = ", ".join(str(path.relative_to(folder)) for path in _written(folder))
+        raise LegbicalError(
+            f"{folder} holds no run, but files that a run would replace: {names}. Choose another out=DIR."
+        )
+
+
 def written_by(folder: Path, job: str) -> bool:
     """A requeued job has the id that it had before."""
     return (folder / _OWNER).is_file() and (folder / _OWNER).read_text(encoding="utf-8") == job
@@ -54,8 +77,7 @@ def written_by(folder: Path, job: str) -> bool:
 
 def check_folder(folder: Path, config: DictConfig) -> None:
     """Refuse early, and change no file. A `config` that resumes takes on the options that the run must keep."""
-    if folder.exists() and not folder.is_dir():
-        raise LegbicalError(f"out={folder} is a file; expected a folder.")
+    check_place(folder)
     if config.resume and config.overwrite:  # as when resume=true is added to the command that was stopped
         raise LegbicalError("overwrite=true would delete the run that resume=true carries on. Give only one of them.")
     if config.overwrite or not holds_run(folder):
@@ -66,6 +88,8 @@ def check_folder(folder: Path, config: DictConfig) -> None:
             "or add overwrite=true to replace it."
         )
     then = _flat(read_yaml(folder / "config.yaml"))
+    if not {"robot.urdf", "estimator.name", "optimizer.name"} <= then.keys():
+        raise LegbicalError(f"Cannot resume {folder}: its config.yaml is damaged, or not that of a training run.")
     for key, implied in _IMPLIED.items():
         if then.get(key, implied) == implied:
             OmegaConf.update(config, key, implied)
@@ -78,8 +102,10 @@ def check_folder(folder: Path, config: DictConfig) -> None:
 def open_folder(folder: Path, config: DictConfig, job: str | None = None) -> None:
     """Clear a replaced run's own files, and no others, then record the config."""
     for path in _written(folder) if config.overwrite else []:
-        shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink()
-    (folder / FAILURE).unlink(missing_ok=True)
+        if path.name != FAILURE:
+            path.unlink()
+    if folder.name.isdigit():  # only a sweep's job writes one
+        (folder / FAILURE).unlink(missing_ok=True)
     if job is not None:
         write_text(folder / _OWNER, job)
     write_text(folder / "config.yaml", yaml.safe_dump(OmegaConf.to_container(config, resolve=True), sort_keys=False))

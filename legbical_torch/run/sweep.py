@@ -35,6 +35,9 @@ class Ranking(Callback):
         folder = Path(config.hydra.sweep.dir)
         if folder.exists() and not folder.is_dir():
             sys.exit(f"Error: out={folder} is a file; expected a folder.")
+        ranking = folder / "ranking.csv"
+        if ranking.is_file() and not ranking.read_bytes().startswith(b"rank,job,"):
+            sys.exit(f"Error: {ranking} is not a sweep's ranking, and would be replaced. Choose another out=DIR.")
         if not (config.resume or config.overwrite) and any(map(holds_run, _jobs(folder))):
             sys.exit(
                 f"Error: {folder} already holds a sweep. Choose another out=DIR, add resume=true to carry on, "

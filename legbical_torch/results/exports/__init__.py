@@ -1,6 +1,7 @@
 """A calibration in the forms that other software reads, with a list of what each form loses."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,19 +12,29 @@ from legbical_torch.results.calibration import Calibration
 from legbical_torch.results.exports.noise import TARGETS, Target
 from legbical_torch.results.exports.urdf import corrected_urdf
 
+if TYPE_CHECKING:
+    from legbical_torch.results.result import Result
+
 _OTHER_FILTERS = ("legged_control", "cheetah_software", "muse")
 
 
 def export(
-    calibration: Calibration, target: str, out: str | Path, urdf: str | Path | None = None, overwrite: bool = False
+    calibration: "Calibration | Result | str | Path",
+    target: str,
+    out: str | Path,
+    urdf: str | Path | None = None,
+    overwrite: bool = False,
 ) -> list[str]:
     """Write the file `out` for `urdf`, or files in the folder `out` for another target. Returns what is lost."""
+    calibration = Calibration.of(calibration)
     name, out = target.lower().replace("-", "_"), Path(out).expanduser()
     if name in _OTHER_FILTERS:
         raise LegbicalError(f"{target} is another kind of filter, so the noise does not carry over. Use target=urdf.")
     if name == "urdf":
         path = out if out.suffix.lower() == ".urdf" else out / "calibrated.urdf"
         source = Path(urdf).expanduser() if urdf else calibration.urdf()
+        if "foot_positions" in calibration.robot:
+            calibration.check_robot(calibration.load_robot(source))
         files, lost = {path: corrected_urdf(calibration, source, path)}, []
     elif name in TARGETS:
         lost = _lost_noise(calibration, name, TARGETS[name])

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -58,7 +58,7 @@ def _config(robot: Robot, overrides: Sequence[str]) -> DictConfig:
 
 def _logs(given: Logs, robot: Robot, data: DataSettings, estimator: str) -> list[Log]:
     logs = []
-    for each in [given] if isinstance(given, Log | str | Path) else given:
+    for each in given if isinstance(given, Iterable) and not isinstance(given, str) else [given]:
         if not isinstance(each, Log | str | Path):
             raise LegbicalError(f"Expected a Log or a path; got a {type(each).__name__}.")
         logs += [each] if isinstance(each, Log) else read_logs(replace(data, path=str(each)), robot, estimator)

@@ -48,7 +48,7 @@ def test_a_result_or_a_path_stands_for_a_calibration_and_a_path_for_a_log(traine
     with pytest.raises(LegbicalError, match="got a Log"):
         export(log, "urdf", tmp_path)
     with pytest.raises(LegbicalError, match="got a Robot"):
-        calibrate([GO1], GO1)
+        calibrate(GO1, GO1)
     with pytest.warns(UserWarning, match="Replacing the result"):
         result.save(tmp_path / "run")
     with pytest.warns(UserWarning, match="out=x has no effect"), pytest.raises(LegbicalError, match="no logs"):

@@ -172,6 +172,13 @@ def test_files_that_no_run_wrote_are_never_replaced(name, tmp_path):
     assert (tmp_path / name).read_text() == "robot: mine"
 
 
+def test_a_copied_calibration_does_not_make_a_project_a_run(unbroken, tmp_path):
+    shutil.copy(unbroken / "calibration.yaml", tmp_path)
+    (tmp_path / "config.yaml").write_text("robot: mine")
+    with pytest.raises(LegbicalError, match="holds no run"):
+        run_in(tmp_path, "overwrite=true")
+
+
 def test_ctrl_c_keeps_the_best_so_far_and_the_run_can_go_on(unbroken, tmp_path, monkeypatch):
     def interrupted_step(self, batch):
         if self.current_epoch == 2:

@@ -49,7 +49,7 @@ def truth_notes(logs: dict[str, Prepared]) -> list[str]:
         return []
     return [
         f"There is no truth in {', '.join(bare)}, so the other logs' truth is NOT used in training either. "
-        "Leave those logs out for a far better calibration."
+        "Leave those logs out to train on it."
     ]
 
 

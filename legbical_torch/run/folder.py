@@ -9,9 +9,9 @@ from omegaconf import DictConfig, OmegaConf
 
 from legbical_torch.errors import LegbicalError
 from legbical_torch.files import read_yaml, write_text
-from legbical_torch.run import inputs
 
 FAILURE = "error.txt"  # in the folder of a sweep's job that was refused
+INPUTS = ".inputs.json"  # what the run trained on
 _OWNER = ".job"  # the scheduler's id of the job that wrote the folder
 _WRITTEN = (
     _OWNER,
@@ -26,7 +26,7 @@ _WRITTEN = (
     *(f"plots/{name}.png" for name in ("convergence", "velocity", "geometry", "forces")),
     "checkpoints/last.ckpt",
     "tensorboard/events.out.tfevents.*",
-    inputs.FILE,
+    INPUTS,
     "config.yaml",
 )
 _FREE_ON_RESUME = {"out", "resume", "overwrite", "plots", "trainer.progress_bar"}
@@ -50,11 +50,14 @@ def holds_run(folder: Path) -> bool:
 
 
 def _is_a_run(folder: Path) -> bool:
-    """Names such as config.yaml are common. One file that is surely a run's is enough, as others may be damaged."""
-    if (folder / inputs.FILE).is_file():
+    """Names such as config.yaml are common, so the contents decide. A saved `Result` has no config."""
+    if (folder / INPUTS).is_file():
         return True
-    signs = {"config.yaml": rb"(?ms)^backend: .*^overwrite: ", "calibration.yaml": rb"format: \d+\s+robot:"}
-    return any((folder / n).is_file() and re.search(sign, (folder / n).read_bytes()) for n, sign in signs.items())
+    signs = {"config.yaml": rb"(?ms)^backend: .*^overwrite: ", "calibration.yaml": rb"^format: \d+\s+robot:"}
+    for name, sign in signs.items():
+        if (folder / name).is_file() and (text := (folder / name).read_bytes()):
+            return bool(re.search(sign, text))
+    return False
 
 
 def check_place(folder: Path) -> None:

@@ -10,8 +10,9 @@ from legbical_torch.files import check_format, write_text
 from legbical_torch.logs import Prepared
 from legbical_torch.results.calibration import foot_positions
 from legbical_torch.robot import Robot
+from legbical_torch.run.folder import INPUTS
 
-FILE, FORMAT = ".inputs.json", 1
+FORMAT = 1
 
 
 def _sketch(log: Prepared) -> list[float]:
@@ -26,7 +27,7 @@ def _sketches(robot: Robot, logs: dict[str, Prepared]) -> dict[str, list[float]]
 
 def check_inputs(folder: Path, robot: Robot, logs: dict[str, Prepared]) -> None:
     """Refuse to carry on from a checkpoint that was made on other data. A folder may have no record."""
-    path, now = folder / FILE, _sketches(robot, logs)
+    path, now = folder / INPUTS, _sketches(robot, logs)
     if not (path.exists() and (folder / "checkpoints" / "last.ckpt").exists()):
         return
     try:
@@ -43,4 +44,4 @@ def check_inputs(folder: Path, robot: Robot, logs: dict[str, Prepared]) -> None:
 
 
 def record_inputs(folder: Path, robot: Robot, logs: dict[str, Prepared]) -> None:
-    write_text(folder / FILE, json.dumps({"format": FORMAT, "inputs": _sketches(robot, logs)}))
+    write_text(folder / INPUTS, json.dumps({"format": FORMAT, "inputs": _sketches(robot, logs)}))

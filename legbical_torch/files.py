@@ -21,6 +21,13 @@ def bundled(folder: str) -> Path:
     return package / folder if (package / folder).is_dir() else package.parent / folder
 
 
+def relocated(urdf: Path) -> Path:
+    """A bundled URDF whose installation is gone is found in this one. Any other path stays as it is."""
+    if urdf.parts[-3:-1] == ("datasets", "robots") and not urdf.exists():
+        return bundled("datasets") / "robots" / urdf.name
+    return urdf
+
+
 def cache(folder: str) -> Path:
     """A folder of things that can be made again, under `$LEGBICAL_CACHE` or the user's cache."""
     path = Path(os.environ.get("LEGBICAL_CACHE") or platformdirs.user_cache_path("legbical")) / folder

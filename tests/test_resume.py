@@ -134,6 +134,22 @@ def test_a_resume_that_would_spoil_the_run_is_refused(copied, override, message)
     assert (copied / CHECKPOINT).exists()
 
 
+@pytest.mark.parametrize("then", ["gone", "a copy", "another"])
+def test_a_run_resumes_from_another_installation_with_the_same_urdf(then, copied, unbroken, tmp_path):
+    urdf, old = Robot.bundled("stride").urdf, tmp_path / "datasets" / "robots" / "stride.urdf"
+    config = copied / "config.yaml"
+    config.write_text(config.read_text().replace(str(urdf), str(old)))
+    assert str(old) in config.read_text()
+    if then != "gone":
+        old.parent.mkdir(parents=True)
+        shutil.copy(urdf if then == "a copy" else Robot.bundled("go1").urdf, old)
+    if then == "another":
+        with pytest.raises(LegbicalError, match=r"robot\.urdf was"):
+            run_in(copied, "resume=true")
+    else:
+        assert run_in(copied, "resume=true") == outcome(unbroken)
+
+
 @pytest.mark.parametrize("changed", ["log walk", "the URDF"])
 def test_a_resume_on_other_data_under_the_same_names_is_refused(changed, tmp_path):
     robot, path, urdf = Robot.bundled("stride"), tmp_path / "walk.npz", tmp_path / "robot.urdf"

@@ -10,7 +10,7 @@ import yaml
 
 from legbical_torch.conventions import Array
 from legbical_torch.errors import LegbicalError
-from legbical_torch.files import bundled, check_format, read_yaml, write_text
+from legbical_torch.files import check_format, read_yaml, relocated, write_text
 
 if TYPE_CHECKING:
     from legbical_torch.robot import Robot
@@ -80,11 +80,10 @@ class Calibration:
 
     def urdf(self) -> Path:
         """The file that was calibrated. A bundled one is found wherever the package is installed now."""
-        path = Path(self.robot["urdf"])
-        if path.parts[-3:-1] == ("datasets", "robots") and not path.exists():
-            path = bundled("datasets") / "robots" / path.name
+        path = relocated(Path(self.robot["urdf"]))
         if not path.is_file():
-            raise LegbicalError(f"The calibration's URDF, {path}, is no longer there. Name it with urdf=FILE.")
+            gone = self.robot["urdf"]
+            raise LegbicalError(f"The calibration's URDF, {gone}, is no longer there. Name it with urdf=FILE.")
         return path
 
     def load_robot(self, urdf: str | Path | None = None) -> "Robot":

@@ -1,5 +1,6 @@
 """The run folder, which is never overwritten unasked."""
 
+import filecmp
 import re
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ import yaml
 from omegaconf import DictConfig, OmegaConf
 
 from legbical_torch.errors import LegbicalError
-from legbical_torch.files import read_yaml, write_text
+from legbical_torch.files import read_yaml, relocated, write_text
 
 FAILURE = "error.txt"  # in the folder of a sweep's job that was refused
 INPUTS = ".inputs.json"  # what the run trained on
@@ -78,6 +79,12 @@ def written_by(folder: Path, job: str) -> bool:
     return (folder / _OWNER).is_file() and (folder / _OWNER).read_text(encoding="utf-8") == job
 
 
+def _same_urdf(then: object, now: object) -> bool:
+    """A bundled URDF's path changes with the installation."""
+    old, new = relocated(Path(str(then))), Path(str(now))
+    return old.is_file() and new.is_file() and filecmp.cmp(old, new, shallow=False)
+
+
 def check_folder(folder: Path, config: DictConfig) -> None:
     """Refuse early, and change no file. A `config` that resumes takes on the options that the run must keep."""
     check_place(folder)
@@ -98,7 +105,7 @@ def check_folder(folder: Path, config: DictConfig) -> None:
             OmegaConf.update(config, key, implied)
     now = _flat(OmegaConf.to_container(config, resolve=True))
     for key in sorted(then.keys() - _FREE_ON_RESUME):
-        if then[key] != now.get(key):
+        if then[key] != now.get(key) and not (key == "robot.urdf" and _same_urdf(then[key], now.get(key))):
             raise LegbicalError(f"Cannot resume {folder}: {key} was {then[key]}, and is now {now.get(key)}.")
 
 

@@ -3,6 +3,7 @@
 import atexit
 import gc
 import io
+import os
 import re
 import sys
 from importlib import import_module, metadata, util
@@ -79,9 +80,11 @@ def launch(command: str) -> None:
     gc.set_threshold(*gc.get_threshold()[:2], 1000)
     atexit.register(gc.freeze)  # those at exit take a second and a half
     import hydra
+    from hydra.errors import CompactHydraException
+    from omegaconf.errors import InterpolationResolutionError
 
     from legbical_torch.files import bundled
-    from legbical_torch.run.config import register_resolvers
+    from legbical_torch.run.config import explained, register_resolvers
     from legbical_torch.run.overrides import as_text
 
     sys.argv[1:] = given = as_text(sys.argv[1:])
@@ -100,8 +103,11 @@ def launch(command: str) -> None:
     register_resolvers()
     # Hydra takes a task from any other module to mean that its configs are an importable package.
     task.__module__ = "__main__"
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises its errors, and does not print them
     try:
         hydra.main(str(bundled("conf")), COMMANDS[command][0], version_base="1.3")(task)()
+    except (CompactHydraException, InterpolationResolutionError) as error:
+        sys.exit(f"Error: {explained(error)}")
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         sys.exit(130)

@@ -1,7 +1,9 @@
-"""A path in an override arrives as it was typed."""
+"""A path in an override arrives as it was typed, and a mistyped override is named."""
 
 import pytest
+from support import command
 
+from legbical_torch.errors import LegbicalError
 from legbical_torch.run.config import compose_config, typed
 from legbical_torch.run.overrides import as_text
 from legbical_torch.run.settings import Settings
@@ -43,3 +45,32 @@ def test_a_sweep_is_quoted_value_by_value_unless_the_whole_exists(tmp_path, monk
 def test_a_sweeps_folder_may_start_at_home(given, monkeypatch):
     monkeypatch.setenv("HOME", "/somewhere")
     assert compose_config([f"out={given}"]).out == "/somewhere/sweep"
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("optimizer.update=3", r"^Unknown option 'optimizer.update'\. The choices are: .*updates"),
+        ("noise.gyr.std=3", r"^Unknown option 'noise.gyr'\. The choices are: gyro"),
+        ("data.train.0=3", r"^Unknown option 'data.train.0'\. .* as a whole"),
+        ("robot=go3", r"^Unknown robot 'go3'\. The choices are: b1, .*stride\.$"),
+        ("robot.feet.7=a", "robot.feet.7=a: list index out of range$"),
+        ("go1.csv", "^Cannot read 'go1.csv' as KEY=VALUE"),
+    ],
+)
+def test_a_mistyped_override_is_named(override, message):
+    with pytest.raises(LegbicalError, match=message):
+        compose_config([override])
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("evaluate robot=go1", "This command has no option 'robot'."),
+        ("train --multirun sed=0,1", "Unknown option 'sed'."),
+        ("export calibration=run out=${x}", "Interpolation key 'x' not found"),
+    ],
+)
+def test_the_command_line_says_so_in_one_line(line, message, tmp_path):
+    done = command(*line.split(), cwd=tmp_path)
+    assert (done.returncode, done.stderr.count("\n"), message in done.stderr) == (1, 1, True), done.stderr

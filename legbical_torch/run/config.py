@@ -1,15 +1,16 @@
 """Compose conf/ with overrides, and turn the result into checked, typed settings."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, TypeVar, cast
 
 from hydra import compose, initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
-from hydra.errors import HydraException
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf.errors import InterpolationResolutionError, OmegaConfBaseException
 
-from legbical_torch.errors import LegbicalError
+from legbical_torch.errors import LegbicalError, choices
 from legbical_torch.files import bundled
 from legbical_torch.run.overrides import as_text
 
@@ -20,6 +21,27 @@ def register_resolvers() -> None:
     OmegaConf.register_new_resolver("bundled", lambda folder: str(bundled(folder)), replace=True)
 
 
+def explained(error: HydraException | InterpolationResolutionError) -> str:
+    """What to change. Hydra advises adding a mistyped option with +, which no command here accepts."""
+    cause = error.__cause__
+    if isinstance(error, InterpolationResolutionError):
+        return f"{error.full_key or 'The config'}: {str(error).splitlines()[0]}"
+    if isinstance(error, OverrideParseException):
+        return f"Cannot read {error.override!r} as KEY=VALUE. An override with a space in it needs quotes."
+    if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
+        group, _, name = error.missing_cfg_file.rpartition("/")
+        return f"Unknown {group} {name!r}. {choices(name, error.options)}"
+    if isinstance(cause, OmegaConfBaseException):
+        if str(error).startswith("Could not override") and isinstance(cause.parent_node, DictConfig):
+            known = [str(key) for key in cause.parent_node if key != "hydra"]
+            hint = choices(str(cause.key), known) if known else "The option above it takes one value, as a whole."
+            return f"Unknown option {cause.full_key!r}. {hint}"
+        return f"{error}: {str(cause).splitlines()[0]}"
+    if unused := re.match(r"Could not override '(.+)'\. No match in the defaults list", str(error)):
+        return f"This command has no option {unused[1]!r}. Its --help lists those that it has."
+    return str(error)
+
+
 def compose_config(overrides: Sequence[str] = (), name: str = "config") -> DictConfig:
     """What the command line would compose. It leaves the caller's own Hydra application as it is."""
     register_resolvers()
@@ -28,7 +50,7 @@ def compose_config(overrides: Sequence[str] = (), name: str = "config") -> DictC
         with initialize_config_dir(str(bundled("conf")), version_base="1.3"):
             return compose(name, as_text(overrides))
     except HydraException as error:
-        raise LegbicalError(str(error)) from error
+        raise LegbicalError(explained(error)) from error
     finally:
         GlobalHydra.instance().hydra = outer
 

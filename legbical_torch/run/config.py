@@ -21,11 +21,16 @@ def register_resolvers() -> None:
     OmegaConf.register_new_resolver("bundled", lambda folder: str(bundled(folder)), replace=True)
 
 
+def _located(error: OmegaConfBaseException, key: str = "") -> str:
+    where = ".".join(part for part in (key, str(error.full_key or "")) if part)
+    return f"{where or 'The config'}: {str(error).splitlines()[0]}"
+
+
 def explained(error: HydraException | InterpolationResolutionError) -> str:
-    """What to change. Hydra advises adding a mistyped option with +, which no command here accepts."""
+    """What to change. Hydra advises adding a mistyped option with +, which would only be refused later."""
     cause = error.__cause__
     if isinstance(error, InterpolationResolutionError):
-        return f"{error.full_key or 'The config'}: {str(error).splitlines()[0]}"
+        return _located(error)
     if isinstance(error, OverrideParseException):
         return f"Cannot read {error.override!r} as KEY=VALUE. An override with a space in it needs quotes."
     if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
@@ -61,5 +66,4 @@ def typed(config: Any, schema: type[T], key: str = "") -> T:
         plain = OmegaConf.to_container(OmegaConf.create(config), resolve=True, throw_on_missing=True)
         return cast(T, OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(schema), plain)))
     except OmegaConfBaseException as error:
-        where = ".".join(part for part in (key, str(error.full_key or "")) if part)
-        raise LegbicalError(f"{where or 'The config'}: {str(error).splitlines()[0]}") from error
+        raise LegbicalError(_located(error, key)) from error
